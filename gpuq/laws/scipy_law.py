@@ -1,0 +1,140 @@
+"""SciPy distributions as laws."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from gpuq.arrays import Array
+from gpuq.errors import InputError
+from gpuq.laws.base import Law
+from gpuq.laws.discrete import Discrete
+from gpuq.spec import Finite, Positive
+from gpuq.tables.piecewise import tail_integral
+from gpuq.tables.tabulated import DEEPEST, LARGEST, power_remainder, tabulate
+
+_TRUSTED_DOWN_TO = 1e-3  # many of SciPy's survival functions are 1 - cdf; further out the density is summed instead
+
+
+class ScipyLaw(Law):
+    """A distribution of scipy.stats by name, which a scenario can repeat, or any other held in `source`."""
+
+    _tag = ("law", "scipy")
+    name: str
+    shapes: tuple[Finite, ...] = ()
+    loc: Finite = 0.0
+    scale: Positive = 1.0
+    source: Any = None
+
+    @classmethod
+    def wrap(cls, distribution: Any) -> Law:
+        from scipy import stats
+
+        family = getattr(distribution, "dist", distribution)
+        if hasattr(family, "xk"):
+            shift = distribution.support()[0] - family.xk[0]
+            return Discrete(values=family.xk + shift, probabilities=family.pk)
+        name = str(getattr(family, "name", type(family).__name__))
+        if family is distribution and getattr(family, "numargs", 0):
+            raise InputError(f"give scipy.stats.{name} its parameters: {family.shapes}")
+        if type(getattr(stats, name, None)) is not type(family):
+            return cls(name=name, source=distribution)
+        shapes, loc, scale = family._parse_args(*getattr(distribution, "args", ()), **getattr(distribution, "kwds", {}))
+        return cls(name=name, shapes=shapes, loc=loc, scale=scale)
+
+    def _check(self) -> None:
+        low = float(_frozen(self).support()[0])
+        if np.isnan(low):
+            raise InputError(f"SciPy rejects these parameters of {self.name}")
+        if low < 0:
+            raise InputError(f"{self.name} can be negative here, and amounts cannot")
+        if self._lattice() and low % 1:
+            raise InputError("must be whole for a discrete distribution", "loc")
+
+    def _keys(self) -> dict[str, Any]:
+        # Such an object has no text form; the label tells runs of different objects apart.
+        label = {"source": f"a Python object with mean {self._table.mean:.9g}"} if self.source is not None else {}
+        return super()._keys() | label
+
+    def _lattice(self) -> bool:
+        frozen = _frozen(self)
+        return hasattr(frozen, "pmf") and bool(frozen.pmf(frozen.median()) > 0)
+
+    def _direct_sf(self, x: Array) -> Array:
+        frozen = _frozen(self)
+        return frozen.sf(x) if hasattr(frozen, "sf") else frozen.ccdf(x)
+
+    def _density(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            values = _frozen(self).pmf(x) if self._lattice() else _frozen(self).pdf(x)
+        return np.nan_to_num(np.asarray(values, dtype=float), posinf=0)
+
+    def _sf(self, x: Array) -> Array:
+        if np.isfinite(self._maximum()):
+            return self._direct_sf(x)
+        start, integral = _far_tail(self)
+        x = np.asarray(x)
+        if self._lattice():
+            return np.minimum(integral(np.asarray(x + 1)), 1)
+        return np.where(x < start, self._direct_sf(np.minimum(x, start)), integral(x))
+
+    def _breaks(self) -> Array:
+        joint = [] if self._lattice() or np.isfinite(self._maximum()) else [_far_tail(self)[0]]
+        return np.array([float(_frozen(self).support()[0]), *joint])
+
+    def _maximum(self) -> float:
+        return float(_frozen(self).support()[1])
+
+    def _depths(self) -> tuple[Array, Array]:
+        """Points of the far tail, an octave apart, and -ln P(X > x) at them."""
+        x = max(float(_frozen(self).median()), 1.0 if self._lattice() else 1e-100) * 2.0 ** np.arange(160)
+        sf = self._sf(x)
+        return x[sf > 1e-55], -np.log(sf[sf > 1e-55])
+
+    def _tail_index(self) -> float:
+        slopes = np.diff(self._depths()[1]) / np.log(2) if np.isinf(self._maximum()) else np.empty(0)
+        steady = len(slopes) > 6 and abs(slopes[-1] / slopes[-4] - 1) < 1e-3
+        return float(np.round(slopes[-1], 6)) if steady else np.inf
+
+    def _subexponential(self) -> bool:
+        depth = self._depths()[1] if np.isinf(self._maximum()) else np.empty(0)
+        return len(depth) > 3 and depth[-1] - depth[-2] < 1.9 * (depth[-2] - depth[-3])
+
+
+@lru_cache(maxsize=256)
+def _frozen(law: ScipyLaw) -> Any:
+    from scipy import stats
+
+    if law.source is not None:
+        if not hasattr(law.source, "support"):
+            raise InputError(f"{law.name!r} was {law.source}, which a scenario cannot rebuild")
+        return law.source
+    family = getattr(stats, law.name, None)
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        raise InputError(f"scipy.stats has no distribution {law.name!r}", "name")
+    if len(law.shapes) != family.numargs:
+        raise InputError(f"{law.name} takes {family.numargs}: {family.shapes}", "shapes")
+    scale = {"scale": law.scale} if isinstance(family, stats.rv_continuous) else {}
+    return family(*law.shapes, loc=law.loc, **scale)
+
+
+@lru_cache(maxsize=256)
+def _far_tail(law: ScipyLaw) -> tuple[float, Any]:
+    """Where the density takes over, and its integral from any point on."""
+    frozen, lattice = _frozen(law), law._lattice()
+    quantile = frozen.isf if hasattr(frozen, "isf") else frozen.iccdf
+    start = float(frozen.support()[0] if lattice else quantile(_TRUSTED_DOWN_TO))
+    low = max(start, 1.0) if lattice else start
+    end = max(low, float(frozen.median()))
+    while end < LARGEST and end * law._density(np.array(end)) > DEEPEST / 1000:
+        end *= 2
+    floor = DEEPEST / 1e6 / end
+    table = tabulate(
+        lambda x: np.where(x < start, 0, np.maximum(law._density(np.maximum(x, start)), floor)),
+        np.array([start]),
+        low,
+        end,
+        lattice,
+        tolerance=5e-9,
+    )
+    return start, tail_integral(table, power_remainder(table, np.inf) if end >= LARGEST else 0.0)

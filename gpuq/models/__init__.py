@@ -1,0 +1,1 @@
+"""Queues, sources and scenarios: plain immutable data."""

@@ -1,0 +1,1 @@
+"""Laws compiled into piecewise polynomials, so that one kernel serves every law."""

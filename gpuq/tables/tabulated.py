@@ -1,0 +1,196 @@
+"""A law as the kernels see it: survival function, stop-loss transform, quantiles, and its stationary excess."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpuq.arrays import Array
+from gpuq.tables.piecewise import Table, bucket_edges, constant_row, fit_pieces, quintic, tail_integral
+
+DEEPEST = 1e-70  # the tables end where the survival function falls below this
+LARGEST = 1e150
+_SURVIVAL_TOLERANCE = 2e-10
+_QUANTILE_TOLERANCE = 1e-9
+
+
+def table_range(function: Callable[[Array], Array], top: float) -> tuple[float, float]:
+    """Powers of two below which a survival function is flat, and above which it is negligible."""
+    probe = 2.0 ** np.arange(-498, 499)
+    probe = probe[probe < top]
+    values = function(probe)
+    flat = probe[values >= function(np.zeros(1))[0] * (1 - 1e-13)]
+    gone = probe[values < DEEPEST]
+    high = gone[0] if gone.size else min(top, LARGEST)
+    return float(min(flat[-1] if flat.size else 2.0**-498, high / 2)), float(high)
+
+
+def tabulate(function: Callable[[Array], Array], breaks: Array, low: float, high: float, lattice: bool, tolerance: float = _SURVIVAL_TOLERANCE) -> Table:
+    """`function` on [0, high), with 1 before and 0 after."""
+    edges = np.concatenate([[0, low, high], breaks[breaks < high], bucket_edges(low, high) if high > 0 else []])
+    edges = np.unique(np.ceil(edges) if lattice else edges)
+    left, rows = fit_pieces(function, edges, tolerance, lattice=lattice)
+    rows = np.concatenate([constant_row(1), rows, constant_row(0)])
+    return Table.build(np.concatenate([[-np.inf], left, edges[-1:]]), rows, floor_argument=lattice)
+
+
+def power_remainder(table: Table, index: float) -> float:
+    """The integral beyond the table's end of a power law with this index, or with the local one."""
+    end = table.edges[-1]
+    near, far = table(np.array([0.9, 0.99]) * end)
+    if not far > (DEEPEST if np.isinf(index) else 0):
+        return 0.0
+    if np.isinf(index):
+        index = np.log(near / far) / np.log(1.1)
+    return float(far * 0.99**index * end / (index - 1)) if index > 1 else np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    sf: Table
+    breaks: Array  # atoms and kinks
+    maximum: float
+    tail_index: float  # infinite unless the tail is a power law
+    subexponential: bool
+
+    @classmethod
+    def of_function(
+        cls,
+        sf: Callable[[Array], Array],
+        breaks: Array,
+        *,
+        maximum: float,
+        lattice: bool,
+        tail_index: float = np.inf,
+        subexponential: bool = False,
+    ) -> "Tabulated":
+        def guarded(x: Array) -> Array:
+            with np.errstate(all="ignore"):
+                return np.maximum(np.nan_to_num(sf(np.floor(x) if lattice else x)), DEEPEST / 10)
+
+        low, high = table_range(guarded, maximum) if maximum > 0 else (0.0, 0.0)
+        return cls(tabulate(guarded, breaks, low, high, lattice), breaks, maximum, tail_index, subexponential)
+
+    @classmethod
+    def of_atoms(cls, values: Array, masses: Array) -> "Tabulated":
+        values, beyond = atom_tails(values, masses)
+        return cls.of_function(
+            lambda x: beyond[np.searchsorted(values, x, "right")],
+            values,
+            maximum=float(values[-1]),
+            lattice=bool((values == np.floor(values)).all()),
+        )
+
+    @property
+    def lattice(self) -> bool:
+        return bool(self.sf.floor_argument)
+
+    @cached_property
+    def minimum(self) -> float:
+        """The least value, exactly where that is an atom, else a lower bound."""
+        falls = (self.sf.rows[:, 2] < 1) | self.sf.rows[:, 3:].any(axis=1)
+        start = self.sf.edges[np.argmax(falls)]
+        return float(np.max(self.breaks[self.breaks <= start], initial=0))
+
+    @property
+    def constant(self) -> bool:
+        return self.minimum == self.maximum
+
+    @cached_property
+    def atomic(self) -> bool:
+        return self.lattice or not self.sf.rows[:, 3:].any()
+
+    @cached_property
+    def remainder(self) -> float:
+        return 0.0 if self.sf.edges[-1] >= self.maximum else power_remainder(self.sf, self.tail_index)
+
+    @cached_property
+    def integral(self) -> Callable[[Array], Array]:
+        """E(X - x)+ for x within the table."""
+        return tail_integral(self.sf, self.remainder)
+
+    @cached_property
+    def mean(self) -> float:
+        return self.maximum if self.constant else float(self.integral(np.zeros(1))[0])
+
+    @cached_property
+    def scale(self) -> float:
+        """A typical positive value; finite even when the mean is not."""
+        positive = float(self.sf(0.0))
+        return float(self.isf(positive / 3)) if positive > 0 else 0.0
+
+    @cached_property
+    def stop_loss(self) -> Table:
+        """E(X - x)+ for any real x. Needs a finite mean."""
+        edges = self.sf.edges[1:]
+        edges = np.union1d(edges, bucket_edges(edges[1], edges[-1])) if len(edges) > 1 else edges
+        left, rows = fit_pieces(self.integral, edges, _SURVIVAL_TOLERANCE)
+        rows = np.concatenate([[[0, 1, self.mean, 1, 0, 0, 0, 0]], rows, constant_row(0)])
+        return Table.build(np.concatenate([[-np.inf], left, edges[-1:]]), rows)
+
+    @cached_property
+    def excess(self) -> "Tabulated":
+        """The stationary excess, with survival function E(X - x)+ / E X. Its ceiling is the lattice excess."""
+        rows = self.stop_loss.rows * np.r_[1, 1, np.full(6, 1 / self.mean)]
+        rows[0] = constant_row(1)
+        kinks = np.union1d(self.breaks, self._steps)
+        sf = Table.build(self.stop_loss.edges, rows)
+        return Tabulated(sf, kinks, self.maximum, self.tail_index - 1, self.subexponential)
+
+    @cached_property
+    def _steps(self) -> Array:
+        flat = ~self.sf.rows[:, 3:].any(axis=1)
+        return self.sf.edges[1:][flat[1:] | flat[:-1]]
+
+    @cached_property
+    def isf(self) -> Table:
+        """u -> the least x with P(X > x) <= u."""
+        edges, rows = self.sf.edges[1:], self.sf.rows[1:]
+        # Survival at the two ends of each piece, in order; rounding must not make it rise.
+        ends = np.minimum.accumulate(np.column_stack([rows[:, 2:].sum(axis=1), rows[:, 2]]).ravel().clip(0, 1))
+        at_left, at_right = ends[0::2], ends[1::2]
+        real = np.isin(edges, self.breaks) | np.isin(edges, self._steps)
+        kinks = np.concatenate([at_left[real], np.append(1, at_right[:-1])[real]])
+        least = max(float(np.min(ends[ends > 0], initial=1)) / 2, DEEPEST)
+        cuts = np.unique(np.concatenate([[least, 1], kinks[kinks > least], bucket_edges(least, 1)]))
+
+        def invert(u: Array) -> Array:
+            index = np.searchsorted(-at_right, -u, "left")
+            x = edges[index]
+            inside = u < at_left[index]
+            row = rows[index[inside]]
+            t = _solve(row[:, 2:], u[inside])
+            x[inside] = np.maximum(row[:, 0] - t / row[:, 1], x[inside])
+            return x
+
+        left, fitted = fit_pieces(invert, cuts, _QUANTILE_TOLERANCE, slack=2 * _QUANTILE_TOLERANCE)
+        fitted = np.concatenate([constant_row(invert(np.array([least]))[0]), fitted])
+        return Table.build(np.append(-np.inf, left), fitted, ceil_value=self.lattice)
+
+
+def atom_tails(values: Array, masses: Array) -> tuple[Array, Array]:
+    """The distinct values of positive mass, and the mass from each on, ending with 0."""
+    distinct, index = np.unique(values[masses > 0], return_inverse=True)
+    beyond = np.cumsum(np.bincount(index, masses[masses > 0])[::-1])[::-1]
+    return distinct, np.append(beyond / beyond[0], 0)
+
+
+def _solve(c: Array, target: Array) -> Array:
+    """The t in [0, 1] at which rising quintics reach `target`: Newton's method inside a shrinking bracket."""
+    slope = np.column_stack([c[:, 1:] * np.arange(1, 6), np.zeros(len(c))])
+    low, high, active = np.zeros(len(c)), np.ones(len(c)), np.arange(len(c))
+    with np.errstate(all="ignore"):
+        t = np.nan_to_num((target - c[:, 0]) / c[:, 1:].sum(axis=1)).clip(0, 1)
+        for _ in range(60):
+            now = t[active]
+            gap = quintic(c[active], now) - target[active]
+            low[active] = np.where(gap < 0, now, low[active])
+            high[active] = np.where(gap < 0, high[active], now)
+            step = now - gap / quintic(slope[active], now)
+            step = np.where((step >= low[active]) & (step <= high[active]), step, (low[active] + high[active]) / 2)
+            t[active] = step
+            active = active[(np.abs(step - now) > 1e-9) & (np.abs(gap) > 4e-16 * target[active])]
+            if not active.size:
+                break
+    return t

@@ -1,0 +1,1 @@
+"""The CUDA and C++ sources, shipped as package data."""

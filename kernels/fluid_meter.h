@@ -1,0 +1,47 @@
+// What a fluid buffer scores while its net rate is constant. Twin of gpuq/estimators/fluid/meter.py.
+#pragma once
+#include "portable.h"
+
+struct Copy {
+  double content;  // for activity periods, 1 while a source is on
+  double since;    // start of the present busy or activity period
+};
+
+struct Meter {
+  enum Measure { kTail, kPmf, kLoss, kOnset, kBusy, kActivity };
+  i64 measure;
+  i64 slotted;
+  double level;
+  double buffer;
+  double tolerance;
+
+  // Time above x; in slotted time, the number of slots that end above it.
+  GPUQ_INLINE double time_above(double x, double from, double to, double net, double span) const {
+    if ((from > x) == (to > x)) return from > x ? span : 0;
+    double crossing = (x - from) / net;
+    if (slotted) crossing = net > 0 ? round_down(crossing) : round_up(crossing) - 1;
+    crossing = clamp(crossing, 0.0, span);
+    return net > 0 ? span - crossing : crossing;
+  }
+
+  GPUQ_INLINE double advance(Copy& copy, double now, double end, double net, bool active, bool onset) const {
+    const double span = end - now, from = copy.content, offered = from + net * span;
+    double to = lesser(offered, buffer);
+    to = measure == kActivity ? active : to > tolerance ? to : 0;
+    copy.content = to;
+    if (measure == kTail) return time_above(level, from, to, net, span);
+    if (measure == kLoss) return greater(offered - buffer, 0.0);
+    if (measure == kPmf) return time_above(level - 1, from, to, net, span) - time_above(level, from, to, net, span);
+    if (measure == kOnset) return onset && from > level;
+    if (from == 0 && to == 0) return 0;
+    if (from == 0) copy.since = now;
+    if (to == 0) end = measure == kActivity ? now : now + time_above(tolerance, from, to, net, span);
+    return (from == 0 ? -1 : now - copy.since) <= level && level < end - copy.since;
+  }
+
+  // Whether the two copies will score alike from now on.
+  GPUQ_INLINE bool met(const Copy& older, const Copy& newer, double now) const {
+    if (older.content - newer.content > tolerance) return false;
+    return measure < kBusy || older.content == 0 || older.since == newer.since || now - newer.since > level;
+  }
+};

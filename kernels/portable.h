@@ -1,0 +1,79 @@
+// What differs between the GPU and the host. NVRTC has no standard headers, so no kernel includes any.
+#pragma once
+
+typedef unsigned int u32;
+typedef unsigned long long u64;
+typedef long long i64;
+
+#ifdef __CUDACC__
+#define GPUQ_INLINE __device__ __forceinline__
+#define GPUQ_SIMD
+constexpr int kVectorWidth = 1;
+GPUQ_INLINE i64 bits_of(double x) { return __double_as_longlong(x); }
+GPUQ_INLINE double from_bits(i64 bits) { return __longlong_as_double(bits); }
+GPUQ_INLINE double round_down(double x) { return floor(x); }
+GPUQ_INLINE double round_up(double x) { return ceil(x); }
+GPUQ_INLINE u64 fetch_add(u64* counter, u64 amount) { return atomicAdd(counter, amount); }
+#else
+#define GPUQ_INLINE inline __attribute__((always_inline))
+#define GPUQ_SIMD _Pragma("omp simd")
+constexpr int kVectorWidth = 16;
+template <class To, class From>
+GPUQ_INLINE To same_bits(From from) {
+  union {
+    From from;
+    To to;
+  } both = {from};
+  return both.to;
+}
+GPUQ_INLINE i64 bits_of(double x) { return same_bits<i64>(x); }
+GPUQ_INLINE double from_bits(i64 bits) { return same_bits<double>(bits); }
+GPUQ_INLINE double round_down(double x) { return __builtin_floor(x); }
+GPUQ_INLINE double round_up(double x) { return __builtin_ceil(x); }
+GPUQ_INLINE u64 fetch_add(u64* counter, u64 amount) { return __atomic_fetch_add(counter, amount, __ATOMIC_RELAXED); }
+#endif
+
+template <class T>
+GPUQ_INLINE T lesser(T a, T b) {
+  return a < b ? a : b;
+}
+
+template <class T>
+GPUQ_INLINE T greater(T a, T b) {
+  return a > b ? a : b;
+}
+
+// `low` wins where the bounds cross.
+template <class T>
+GPUQ_INLINE T clamp(T x, T low, T high) {
+  return greater(lesser(x, high), low);
+}
+
+// An array inside a packed plan. The offset counts bytes from the span itself, so a plan is valid at any address,
+// and a span must never be copied.
+template <class T>
+struct Span {
+  i64 offset;
+  i64 size;
+  Span(const Span&) = delete;
+  GPUQ_INLINE const T* data() const { return (const T*)((const char*)this + offset); }
+  GPUQ_INLINE const T& operator[](i64 index) const { return data()[index]; }
+};
+
+// The largest index below `count` whose value is not above `target`, else 0.
+GPUQ_INLINE int search(const double* values, int count, double target) {
+  int first = 0;
+  while (count > 1) {
+    int half = count >> 1;
+    first = values[first + half] <= target ? first + half : first;
+    count -= half;
+  }
+  return first;
+}
+
+// What one replication reports. The estimate is mean(score) / (1 + mean(divisor)).
+struct Outcome {
+  double score;
+  double divisor;
+  double steps;  // at least 1 once the replication has ended
+};
