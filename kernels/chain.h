@@ -27,19 +27,25 @@ struct Chain {
     return clamp(round_up(excess_quantile[holding[own]](u)) - 1, first_age[own], end_age[own] - 1);
   }
 
+  GPUQ_INLINE double chance_to_stay(i64 own, double age) const {
+    if (holding[own] < 0) return 0;
+    const Table& holds = survival[holding[own]];
+    const double now = holds(age);
+    return now > 0 ? lesser(holds(age + 1) / now, 1.0) : 0;
+  }
+
+  // For the chain that counts the terms of a sum: the chance that this term is the last.
+  GPUQ_INLINE double chance_to_end(int phase, double age) const {
+    return 1 - (first_move[phase + 1] > first_move[phase] ? chance[first_move[phase]] : chance_to_stay(phase, age));
+  }
+
   // Moves in proportion to chance * outlook[joint phase], and returns the likelihood ratio: 0 if the chain has ended.
   GPUQ_INLINE double advance(int& phase, double& age, const double* outlook, double v) const {
     const i64 own = digit[phase];
     const double* ahead = outlook + (phase - own * stride);
     const double share = kDefensiveShare * outlook[phase];
-    double stay = 0;
-    i64 next = own;
-    if (holding[own] >= 0) {
-      const Table& holds = survival[holding[own]];
-      double now = holds(age);
-      if (now > 0) stay = lesser(holds(age + 1) / now, 1.0);
-      next += age + 1 >= end_age[own];
-    }
+    const double stay = chance_to_stay(own, age);
+    i64 next = own + (stay > 0 && age + 1 >= end_age[own]);
     const double staying = stay * (ahead[next * stride] + share);
     const i64 first = first_move[own], end = first_move[own + 1];
     double leaving = 0;

@@ -48,6 +48,7 @@ struct GuidedWalkPlan {
   Sampler sampler;  // choice = stage * phases + phase; row = stance * nodes + node
   double start;
   i64 paired;
+  double empty_sum;  // what a sum of no terms adds to the score
   double reference;  // weight * importance is kept near this; 0 for no control
   Span<double> initial;
   Span<double> initial_ratio;
@@ -77,7 +78,8 @@ struct GuidedWalkKernel {
     path = {plan.start, plan.start, plan.initial_ratio[phase], 0, phase, 0};
     for (int i = 0; i < plan.walk.chains.size; ++i)
       ages[i] = plan.walk.chains[i].stationary_age(phase, random.pair(1, i).second);
-    score = steps = 0;
+    score = plan.empty_sum;
+    steps = 0;
     node = waiting = 0;
   }
 
@@ -103,6 +105,7 @@ struct GuidedWalkKernel {
       if (stage == stages - 1) {
         double f = plan.score(path.phase, path.older, path.older + change, top);
         if (both) f -= plan.score(path.phase, path.newer, path.newer + change, top);
+        if (!plan.paired && plan.score.below != 0) f *= walk.chains[0].chance_to_end(path.phase, ages[0]);
         score += path.weight * f;
       }
       const i64 choice = stage * walk.phases + path.phase;

@@ -7,9 +7,10 @@
 #include "table.h"
 
 struct SumPlan {
+  enum Mode { kAbove, kEqual, kConditional };
   double level;
   double factor;
-  i64 conditional;
+  i64 mode;
   Table count;
   Table quantile;
   Table survival;
@@ -36,11 +37,12 @@ struct SumKernel {
       least = lesser(least, u);
       return false;
     }
-    if (plan.conditional && drawn < terms) {  // the sum has passed the level, but later terms may rank higher
+    if (plan.mode == Plan::kConditional && drawn < terms) {  // the sum has passed the level, but later terms may rank higher
       least = lesser(least, draws.uniform(random, ++drawn));
       return false;
     }
-    double chance = plan.conditional ? lesser(least, plan.survival(plan.level - total)) : total > plan.level;
+    double chance = plan.mode == Plan::kAbove ? total > plan.level : total == plan.level;
+    if (plan.mode == Plan::kConditional) chance = lesser(least, plan.survival(plan.level - total));
     outcome = {plan.factor * chance, 0, 1.0 + drawn};
     return true;
   }

@@ -69,6 +69,8 @@ class Tabulated:
             with np.errstate(all="ignore"):
                 return np.maximum(np.nan_to_num(sf(np.floor(x) if lattice else x)), DEEPEST / 10)
 
+        if lattice:  # the step before an atom gets a piece of its own, so that rounding up cannot pass the atom
+            breaks = np.union1d(breaks, np.maximum(breaks - 1, 0))
         low, high = table_range(guarded, maximum) if maximum > 0 else (0.0, 0.0)
         return cls(tabulate(guarded, breaks, low, high, lattice), breaks, maximum, tail_index, subexponential)
 
@@ -106,9 +108,13 @@ class Tabulated:
         return 0.0 if self.sf.edges[-1] >= self.maximum else power_remainder(self.sf, self.tail_index)
 
     @cached_property
-    def integral(self) -> Callable[[Array], Array]:
+    def partial_integral(self) -> Callable[[Array], Array]:
+        """The integral of the survival function from x to the table's end."""
+        return tail_integral(self.sf, 0.0)
+
+    def integral(self, x: Array) -> Array:
         """E(X - x)+ for x within the table."""
-        return tail_integral(self.sf, self.remainder)
+        return self.partial_integral(x) + self.remainder
 
     @cached_property
     def mean(self) -> float:

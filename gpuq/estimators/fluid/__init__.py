@@ -1,0 +1,1 @@
+"""Fluid queues, event by event."""

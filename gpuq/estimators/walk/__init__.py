@@ -1,0 +1,1 @@
+"""Lindley recursions and sums, step by step."""

@@ -1,0 +1,92 @@
+"""What the two compiled back ends share: the sources, packed plans, and the layout of kernels/lane.h."""
+
+import dataclasses
+import hashlib
+from functools import cache, lru_cache
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuq.arrays import Array
+from gpuq.estimators.plan import Kernel
+
+KERNEL_NAMES = ("SumKernel", "CrudeWalkKernel", "GuidedWalkKernel", "FluidKernel")
+SEED, FIRST, COUNT, GRAIN, BUDGET, LANE_WORDS = range(6)  # the words of a Job
+NEXT, FINISHED = range(2)  # the counters
+
+
+def source_folder() -> Path:
+    return Path(str(files("gpuq.kernels")))
+
+
+@cache
+def source_digest() -> str:
+    sources = sorted(path for path in source_folder().iterdir() if path.suffix in (".h", ".cu", ".cpp"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:20]
+
+
+def lane_words(kernel: Kernel, vector_width: int) -> int:
+    """Memory for one lane, rounded up to whole cache lines."""
+    words = 32 + 2 * vector_width + kernel.scratch_words(source_words=4 + 2 * vector_width)
+    return -(-words // 16) * 16
+
+
+def next_budget(budget: int, seconds: float, aim: float) -> int:
+    """Steps per launch that should take about `aim` seconds."""
+    return int(np.clip(budget * aim / max(seconds, 1e-6), max(budget // 8, 16), min(budget * 4, 2**24)))
+
+
+@lru_cache(maxsize=2)
+def pack(kernel: Kernel) -> Array:
+    """The plan struct in 8-byte words, followed by its arrays. Each array or list field becomes a Span."""
+    blocks: list[Array] = []
+    placed: dict[int, int] = {}
+    pending: list[tuple[Array, int, int, Any]] = []  # block, position in it, address, array or list
+    end = 0
+
+    def fields(value: Any) -> list[Any]:
+        if not dataclasses.is_dataclass(value):
+            return [value]
+        found = []
+        for field in dataclasses.fields(value):
+            item = getattr(value, field.name)
+            found += [field.type(item)] if field.type in (int, float) else fields(item)
+        return found
+
+    def place(value: Any) -> int:
+        nonlocal end
+        if isinstance(value, np.ndarray):
+            block = np.ascontiguousarray(value, np.float64 if value.dtype.kind == "f" else np.int64).ravel().view(np.int64)
+        else:
+            items = [item for struct in value for item in fields(struct)]
+            block, at = np.zeros(sum(1 if isinstance(item, int | float) else 2 for item in items), dtype=np.int64), 0
+            for item in items:
+                if isinstance(item, int | float):
+                    block[at] = np.float64(item).view(np.int64) if isinstance(item, float) else item
+                else:
+                    block[at + 1] = item.size if isinstance(item, np.ndarray) else len(item)
+                    pending.append((block, at, end + at, item))
+                    at += 1
+                at += 1
+        blocks.extend([block, np.zeros(-len(block) % 8, dtype=np.int64)])
+        start, end = end, end + len(block) + len(blocks[-1])
+        return start
+
+    place([kernel])
+    while pending:
+        block, at, address, item = pending.pop()
+        if id(item) not in placed:
+            placed[id(item)] = place(item)
+        block[at] = 8 * (placed[id(item)] - address)
+    packed = aligned_zeros(end).view(np.int64)
+    np.concatenate(blocks, out=packed)
+    return packed
+
+
+def aligned_zeros(words: int) -> Array:
+    """Starting on a cache line."""
+    raw = np.zeros(words + 16)
+    skip = -raw.ctypes.data % 128 // 8
+    return raw[skip : skip + words]

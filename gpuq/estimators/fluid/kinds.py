@@ -1,0 +1,176 @@
+"""Lays out the kinds of period of each group, with their proposals, for kernels/periods.h."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpuq.arrays import Array, coarsen
+from gpuq.estimators.cells import Cells
+from gpuq.estimators.fluid.long_periods import Planting
+from gpuq.estimators.fluid.periods import EPOCHS, Periods
+from gpuq.estimators.fluid.tilting import Cutter, Tilts
+from gpuq.estimators.sampler import Sampler, starts
+from gpuq.laws import Exponential, Poisson
+from gpuq.laws.base import Constant
+from gpuq.models.traffic import Group, Traffic
+from gpuq.tables.tabulated import Tabulated
+
+
+@dataclass(eq=False)
+class Kind:
+    law: Tabulated
+    cells: Cells
+    rate: float = 0.0
+    whole: bool = False
+    member: tuple[Group, int] | None = None
+    long: Array | None = None  # weights of the cells in row 1
+    tilted: Array | None = None  # their logarithms in the tilted rows
+    targets: list[int] = field(default_factory=list)
+    chances: Array = field(default_factory=lambda: np.empty(0))
+    boosts: Array = field(default_factory=lambda: np.empty(0))  # chance of each move together with a long period
+    tilted_moves: Array | None = None
+    boost_span: float = 1.0
+    spawn: int = -1
+
+
+def _long_weights(cells: Cells, law: Tabulated, length: float) -> Array:
+    """Most of the mass beyond `length`, as the law has it; the rest on shorter periods, fading slowly."""
+    beyond = 1.0 * (cells.mean >= length)
+    shorter = (cells.mean < length) & (cells.mean > min(2 * law.scale, length / 4))
+    ceiling = np.append(cells.high[0], cells.low[:-1]).clip(1e-300, length)
+    spread = shorter * np.maximum(ceiling**0.7 - np.minimum(cells.low, ceiling) ** 0.7, 0) / cells.mass
+    weights = [share * part / total for share, part in ((0.6, beyond), (0.4, spread)) if (total := (part * cells.mass).sum())]
+    return sum(weights, np.zeros(len(cells))) if weights else np.ones(len(cells))
+
+
+class Layout:
+    def __init__(self, traffic: Traffic, window: float, cutter: Cutter | None, planting: Planting | None, tilts: Tilts | None) -> None:
+        self.traffic, self.window, self.cutter, self.tilts = traffic, window, cutter, tilts
+        self.expected = planting.expected if planting else {}
+        self.kinds: list[Kind] = []
+        self.sources: list[tuple[int, int, int, float]] = []  # root, census, veteran, periods per time
+        self.flow_slots = 0
+        # Each tilt's position in its grid, and the time to go at the middle of each epoch.
+        chosen = zip(tilts.tilt.tolist(), tilts.horizon, strict=True) if tilts else ()
+        self.epochs = [(tilt, horizon * (1 - (np.arange(EPOCHS) + 0.5) / EPOCHS)) for tilt, horizon in chosen]
+        self.at_start = [(tilt, np.full(EPOCHS, to_go[0] * EPOCHS / (EPOCHS - 0.5))) for tilt, to_go in self.epochs]
+        for group in traffic.groups:
+            (self._add_flows if group.arrival_rate else self._add_sources)(group)
+
+    def _add(self, law: Tabulated, cells: Cells | None = None) -> int:
+        self.kinds.append(Kind(law, cells or (self.cutter(law) if self.cutter else Cells.cut(law, np.empty(0)))))
+        return len(self.kinds) - 1
+
+    def _add_root(self, targets: list[int], chances: Array, boosts: Array, span: float = 1.0) -> int:
+        root = self._add(Constant(value=0)._table)
+        self._link(root, targets, chances, boosts, span)
+        return root
+
+    def _link(self, index: int, targets: list[int], chances: Array, boosts: Array, span: float) -> None:
+        kind = self.kinds[index]
+        kind.targets, kind.chances, kind.boost_span = targets, chances, span
+        kind.boosts = boosts * min(1, 0.8 / max(boosts.sum(), 1e-300))
+
+    def _add_period(self, group: Group, state: int, *, residual: bool) -> int:
+        index = self._add(group.tables[state].excess if residual else group.tables[state])
+        kind = self.kinds[index]
+        kind.rate, kind.whole, kind.member = float(group.rates[state]), self.traffic.slotted, (group, state)
+        if kind.member in self.expected:
+            kind.long = _long_weights(kind.cells, kind.law, self.expected[kind.member][1])
+        if self.tilts:
+            growth, lengths = self.tilts.growth[group], self.tilts.cutter.lengths(kind.law, kind.cells)
+            kind.tilted = np.concatenate(
+                [
+                    growth.gain[tilt, state] * np.minimum(lengths, to_go[:, None])
+                    + growth.at(growth.ending, tilt, state, to_go[:, None] - lengths)
+                    for tilt, to_go in (self.at_start if residual else self.epochs)
+                ]
+            )
+        return index
+
+    def _wanted(self, group: Group) -> Array:
+        return np.array([self.expected.get((group, state), (0.0, 0.0))[0] for state in range(len(group.rates))])
+
+    def _add_sources(self, group: Group) -> None:
+        states = range(len(group.rates))
+        fresh, residual = ([self._add_period(group, state, residual=flag) for state in states] for flag in (False, True))
+        wanted, span = self._wanted(group) / group.count, max(0.7 * self.window * group.starts.sum(), 2)
+        root = self._add_root(residual, group.shares, 0.9 * wanted)
+        for state in states:
+            onward = np.flatnonzero(group.matrix[state])
+            chances = group.matrix[state, onward]
+            boosts = chances * np.minimum(0.2 * wanted / (group.visits * span), 0.2)[onward]
+            for index in (fresh[state], residual[state]):
+                self._link(index, [fresh[target] for target in onward], chances, boosts, span)
+                if self.tilts and len(onward) > 1:
+                    growth = self.tilts.growth[group]
+                    rows = [[growth.at(growth.beginning, tilt, t, to_go) for t in onward] for tilt, to_go in self.epochs]
+                    self.kinds[index].tilted_moves = np.concatenate(rows, axis=1).T
+        if self.tilts:
+            growth = self.tilts.growth[group]
+            rows = [growth.residual_growth(to_go[0])[tilt] for tilt, to_go in self.at_start]
+            self.kinds[root].tilted_moves = np.repeat(rows, EPOCHS, axis=0)
+        self.sources += [(root, -1, -1, float(group.starts.sum()))] * int(group.count)
+
+    def _add_flows(self, group: Group) -> None:
+        one, wanted, span = np.ones(1), self._wanted(group), max(0.7 * self.window * group.arrival_rate, 1)
+        crowd = group.count + float(wanted[0])
+        flow, veteran = (self._add_period(group, 0, residual=flag) for flag in (False, True))
+        gap = self._add(Exponential(rate=group.arrival_rate)._table)
+        self._link(gap, [gap], one, 0 * one, 1)
+        self.kinds[gap].spawn = self._add_root([flow], one, np.minimum(0.2 * wanted / span, 0.2), span)
+        spread = np.linspace(max(crowd - 8 * crowd**0.5, 0), crowd + 16 * crowd**0.5 + 32, 128)
+        number = Poisson(mean=group.count)._table
+        census = self._add(number, Cells.cut(number, spread))
+        flows = self.kinds[census].cells.mean
+        self.kinds[census].long = np.exp((flows - crowd).clip(-1e9, 8 * crowd**0.5 + 16) * np.log(crowd / group.count))
+        if self.tilts:
+            growth, gaps = self.tilts.growth[group], self.kinds[gap].cells.mean
+            left = [(tilt, np.maximum(to_go[:, None] - gaps, 0)) for tilt, to_go in self.epochs]
+            self.kinds[gap].tilted = np.concatenate(
+                [np.log(growth.flow_growth(to_go, tilt)) + growth.arrivals_cumulant(to_go, tilt) for tilt, to_go in left]
+            )
+            gains = np.array([growth.flow_growth(to_go[0], tilt, residual=True) for tilt, to_go in self.at_start])
+            self.kinds[census].tilted = np.repeat(np.outer(np.log(gains), flows), EPOCHS, axis=0)
+            # No flow is tilted by more than it would be over the whole horizon.
+            busiest = [growth.flow_growth(to_go[0], tilt) * to_go[0] * group.arrival_rate for tilt, to_go in self.at_start]
+            crowd = max(crowd, min(float(np.max(group.count * gains + busiest)), 4 * crowd + 256))
+        self.flow_slots += int(crowd + 10 * crowd**0.5 + 40)
+        roots = self._add_root([gap], one, 0 * one), self._add_root([census], one, 0.8 * (wanted > 0))
+        self.sources.append((*roots, self._add_root([veteran], one, 0.9 * wanted / (group.count + wanted)), group.arrival_rate))
+
+    def periods(self, planted_share: float) -> Periods:
+        rows = 2 + EPOCHS * len(self.epochs)
+
+        def weights(long: Array | None, tilted: Array | None, size: int) -> Array:
+            table = np.ones((rows, size))
+            table[1] = 1 if long is None else long
+            if tilted is not None:
+                table[2:] = np.exp(np.maximum(tilted - tilted.max(axis=1, keepdims=True), -400))
+            return coarsen(table, 24)
+
+        cumulative = [kind.cells.cumulative(weights(kind.long, kind.tilted, len(kind.cells))) for kind in self.kinds]
+        cell_density = [np.diff(sums, axis=1) / kind.cells.mass for kind, sums in zip(self.kinds, cumulative, strict=True)]
+        moves = []
+        for kind in self.kinds:
+            long = kind.boosts / kind.chances if kind.boosts.any() else None
+            leaning = kind.chances * weights(long, kind.tilted_moves, len(kind.targets))
+            moves.append(leaning / leaning.sum(axis=1, keepdims=True))
+        chances, shares = np.concatenate([kind.chances for kind in self.kinds]), self.tilts.share if self.tilts else []
+        boosted_cells = [np.flatnonzero(density[1]) * (k.long is not None) for k, density in zip(self.kinds, cell_density, strict=True)]
+        return Periods(
+            sampler=Sampler.of([(kind.law, kind.cells, sums) for kind, sums in zip(self.kinds, cumulative, strict=True)]),
+            rows=rows,
+            modes=np.cumsum([0.0, planted_share if self.tilts else 1, *((1 - planted_share) * np.array(shares))]),
+            epochs_per_time=EPOCHS / self.tilts.horizon if self.tilts else np.empty(0),
+            horizon=float(self.tilts.horizon.max()) if self.tilts else 0.0,
+            first_move=starts([len(kind.targets) for kind in self.kinds]),
+            target=np.array([target for kind in self.kinds for target in kind.targets], dtype=np.int64),
+            move_cumulative=np.hstack([np.cumsum(part, axis=1) - part for part in moves]).ravel(),
+            move_density=(np.hstack(moves) / chances).T.ravel(),
+            first_cell=starts([len(kind.cells) for kind in self.kinds]),
+            cell_density=np.hstack(cell_density).T.ravel(),
+            boost=np.array([kind.boosts.sum() for kind in self.kinds]),
+            boost_span=np.array([kind.boost_span for kind in self.kinds]),
+            boost_below=np.array([k.cells.edges[at[-1] + 1] * (k.long is not None) for k, at in zip(self.kinds, boosted_cells, strict=True)]),
+        )

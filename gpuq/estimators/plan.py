@@ -1,0 +1,55 @@
+"""What an estimator hands to a back end."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import ClassVar
+
+from gpuq.arrays import Array
+from gpuq.errors import InputError
+from gpuq.estimators.philox import Random
+
+Tick = Callable[[], None]  # called often by long loops; raises to abandon them
+planning_tick: ContextVar[Tick] = ContextVar("planning_tick", default=lambda: None)
+
+
+class Abandoned(Exception):
+    """What a tick raises."""
+
+
+class Kernel:
+    """A dataclass whose fields are those of a plan struct in kernels/, with the NumPy twin of that kernel."""
+
+    compiled_name: ClassVar[str | None] = None
+
+    def outcomes(self, random: Random, tick: Tick) -> Array:
+        """Score, divisor and steps of each replication, as in kernels/portable.h."""
+        raise NotImplementedError
+
+    def batch_size(self) -> int:
+        """Replications that the twin should take at once."""
+        return 16_384
+
+    def scratch_words(self, source_words: int) -> int:
+        return 0
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    method: str
+    kernel: Kernel
+    minimum: int = 2048  # replications before an interval is believed
+    doubt: float = 0.0  # size of a part of the answer that no affordable run would sample
+    caveat: str = ""  # if set, why no interval from this plan can be trusted
+    denominator: Kernel | None = None  # its mean score divides the estimate
+
+
+@dataclass(frozen=True)
+class Certain:
+    """An answer that needs no simulation."""
+
+    value: float
+
+
+class Unsuited(InputError):
+    """The method asked for does not fit the model."""

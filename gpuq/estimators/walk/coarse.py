@@ -1,0 +1,188 @@
+"""The recursion on a grid of some hundred nodes, for finding where the score lies. It only ever steers sampling."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from gpuq.arrays import Array, coarsen, geometric_grid
+from gpuq.estimators.cells import Cells, thresholds
+from gpuq.estimators.plan import planning_tick
+from gpuq.estimators.walk.setup import Setup
+from gpuq.tables.tabulated import Tabulated
+
+Atoms = tuple[Array, Array]  # values and masses
+TINY = 1e-280
+_MAX_ATOMS = 400
+_MAX_DENSE = 1800
+
+
+class Coarse:
+    """Node i covers [edges[i], edges[i + 1]) and stands at its middle, which on a lattice is a half-integer."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.detail = 1.0 if setup.phases <= 6 else 0.7 if setup.phases <= 32 else 0.5
+        least_drain = -setup.stages[0].scale * setup.stages[0].laws[0].minimum
+        self.top = max(setup.buffer - setup.dam * least_drain, 1e-6 * setup.step) if setup.paired else setup.level
+        self.top += (setup.lattice or self.top == 0) and not setup.paired
+        self.span = max(min(setup.level, self.top), setup.step)
+        self.far = self.top if math.isfinite(self.top) else self.span * (1000 if setup.tail_index < 6 else 8)
+        self._cells: dict[tuple[Tabulated, float], Cells] = {}
+        self.edges = self._grid()
+        self.widths = np.diff(self.edges)
+        self.centres = self.edges[:-1] + self.widths / 2
+        # Phases whose stages have the same laws share all the work that follows.
+        keys = [tuple(stage.laws[phase] for stage in setup.stages) for phase in range(setup.phases)]
+        kinds = {key: index for index, key in enumerate(dict.fromkeys(keys))}
+        self.kind = np.array([kinds[key] for key in keys])
+        self.partial = [self._sum(key[:-1]) for key in kinds]
+        self.change = [self._add(partial, key[-1], 1.0) for partial, key in zip(self.partial, kinds, strict=True)]
+
+    def cells(self, law: Tabulated, scale: float) -> Cells:
+        if (law, scale) not in self._cells:
+            cuts = thresholds(law, self.span / abs(scale), 2 * self.far / abs(scale), self.detail)
+            self._cells[law, scale] = Cells.cut(law, cuts)
+        return self._cells[law, scale]
+
+    def _grid(self) -> Array:
+        setup = self.setup
+        sizes = [abs(stage.scale) * law.scale for stage in setup.stages for law in set(stage.laws) if law.scale]
+        finest = 1.0 if setup.lattice else min(max(min(sizes), setup.step / 30), self.span / 8) / 4
+        anchors = np.array([0, min(setup.level, self.far), *([self.top] if math.isfinite(self.top) else [])])
+        growth = max(0.15, math.log(self.far / finest + 1) / 120) / self.detail
+        edges = [0.0]
+        while (here := edges[-1]) < self.far:
+            widest = self.span / (96 * self.detail) + max(here - 1.2 * self.span, 0) / 2
+            width = max(min(growth * np.abs(anchors - here).min(), widest), finest, 1e-11 * here)
+            following = here + (math.floor(width) if setup.lattice else width)
+            crossed = anchors[(anchors > here) & (anchors < following + 0.4 * width)]
+            edges.append(float(crossed.min()) if crossed.size else following)
+        return np.array(edges)
+
+    def _sum(self, laws: tuple[Tabulated, ...]) -> Atoms:
+        atoms = np.zeros(1), np.ones(1)
+        for law, stage in zip(laws, self.setup.stages, strict=False):
+            atoms = self._add(atoms, law, stage.scale)
+        return atoms
+
+    def _add(self, atoms: Atoms, law: Tabulated, scale: float) -> Atoms:
+        cells = self.cells(law, scale)
+        values, masses = np.add.outer(atoms[0], scale * cells.mean).ravel(), np.outer(atoms[1], cells.mass).ravel()
+        if len(values) <= _MAX_ATOMS:
+            values, group = np.unique(values, return_inverse=True)
+            return values, np.bincount(group, masses)
+        cuts = np.union1d(geometric_grid(self.widths[0] / 4, 4 * self.far, 1.15), np.linspace(0, self.span, 65))
+        group = np.searchsorted(np.concatenate([-cuts[:0:-1], cuts]), values)
+        pooled = np.bincount(group, masses)
+        return np.bincount(group, masses * values)[pooled > 0] / pooled[pooled > 0], pooled[pooled > 0]
+
+    def log_growth(self, theta: float) -> Array:
+        """ln E exp(theta * change) in each phase, with changes cut off at the span."""
+        exponents = [np.log(masses + TINY) + theta * values.clip(-self.span, self.span) for values, masses in self.change]
+        return np.array([np.logaddexp.reduce(row) for row in exponents])[self.kind]
+
+    @cached_property
+    def theta(self) -> float:
+        """The tilt at which the walk neither grows nor dies: the Cramer-Lundberg root of its cut-off changes."""
+        sign = -1 if self.setup.paired and self.setup.drift < 0 else 1
+        low, high, identity = 1e-3 / self.span, 300 / self.span, np.eye(self.setup.phases)
+        for _ in range(16):
+            middle = math.sqrt(low * high)
+            growth = np.exp(self.log_growth(sign * middle))[:, None] * self.setup.matrix
+            with np.errstate(all="ignore"):
+                try:
+                    dies = (np.linalg.solve(identity - growth, np.ones(len(growth))) > 0).all()
+                except np.linalg.LinAlgError:
+                    dies = np.False_
+            low, high = (middle, high) if dies else (low, middle)
+        return sign * low
+
+    def _generator(self, atoms: Atoms, theta: float, top_survival: float) -> Array:
+        """I - T for a walk killed below 0, and with probability 1 - top_survival above the top."""
+        values, masses = atoms
+        centres, count = self.centres, len(self.centres)
+        if count == 1:
+            inside = np.abs(values) < self.widths[0] / 2
+            return np.array([[masses[~inside].sum() * (1 - top_survival / 2) + 1e-12]])
+        landing = centres[:, None] + values
+        survives = masses * np.where(landing < 0, 0, np.where(landing > self.top, top_survival, 1))
+        node = np.arange(count)[:, None]
+        below = np.searchsorted(centres, landing, "right") - 1
+        below = np.clip(below - ((below == node) & (values < 0)), 0, count - 2)
+        spacing = centres[below + 1] - centres[below]
+        past = np.clip((centres[:, None] - centres[below]) + values, 0, spacing)
+        short = np.clip((centres[below + 1] - centres[:, None]) - values, 0, spacing)
+        # Sharing between neighbours keeps both 1 and exp(theta q) exact, so a wide grid does not change the decay rate.
+        small = (below == node) | (below == node - 1)
+        widest = np.maximum(np.diff(centres, prepend=centres[0]), np.diff(centres, append=centres[-1]))
+        bend = np.where(centres > 1.2 * self.span, 0.1, 4)
+        own_rate = np.sign(theta) * np.minimum(abs(theta), bend / widest)
+        rate = np.where(small, own_rate[:, None], own_rate[below])
+        upward = survives * np.expm1(rate * past) / np.expm1(rate * spacing)
+        downward = survives * np.expm1(-rate * short) / np.expm1(-rate * spacing)
+        flat = (node * count + below).ravel()
+        moves = np.bincount(flat, downward.ravel(), count**2) + np.bincount(flat + 1, upward.ravel(), count**2)
+        moves = moves.reshape(count, count)
+
+        # Sharing also adds variance to small steps; take it back from the moves to either side.
+        up, down = (upward * (below == node)).sum(axis=1)[1:-1], (downward * (below == node - 1)).sum(axis=1)[1:-1]
+        right, left = np.diff(centres)[1:], np.diff(centres)[:-1]
+        added = up * right**2 + down * left**2 - (survives * small * values**2).sum(axis=1)[1:-1]
+        balance = -np.expm1(own_rate[1:-1] * right) / np.expm1(-own_rate[1:-1] * left)
+        taken = np.clip(added / (right**2 + balance * left**2), 0, np.minimum(up, down / balance) * (1 - 1e-9))
+        inner = np.arange(1, count - 1)
+        moves[inner, inner + 1] -= taken
+        moves[inner, inner - 1] -= taken * balance
+
+        np.fill_diagonal(moves, 0)
+        return np.diag(moves.sum(axis=1) + (masses - survives).sum(axis=1)) - moves
+
+    def solve(self, source: Array, top_survival: float, theta: float) -> Array:
+        """The expected sum of source[phase, node] until the walk is killed."""
+        generators = np.stack([self._generator(atoms, theta, top_survival) for atoms in self.change])
+        matrix, (phases, count) = self.setup.matrix, source.shape
+        leak = np.eye(phases) * (1 + 1e-15 * (phases > 1)) - matrix
+        if phases * count <= _MAX_DENSE:
+            system = np.einsum("jik,jl->ijkl", generators[self.kind], matrix)
+            system[np.arange(count), :, np.arange(count), :] += leak
+            solution = _solve_dominant(system.reshape(phases * count, -1), source.T.reshape(-1, 1)).reshape(count, phases)
+        else:
+            solution = _eliminate_downward(generators, self.kind, matrix, leak, source.T)
+        return coarsen(np.clip(np.nan_to_num(solution.T), TINY, 1e100))
+
+
+def _solve_dominant(system: Array, right: Array) -> Array:
+    """The transpose of a row-dominant matrix factors without pivoting, which keeps tiny components accurate."""
+    from scipy.linalg.lapack import dgetrf, dgetrs
+
+    factors, pivots, _ = dgetrf(system.T)
+    return dgetrs(factors, pivots, right, trans=1)[0]
+
+
+def _eliminate_downward(generators: Array, kind: Array, matrix: Array, leak: Array, source: Array) -> Array:
+    """Block elimination from the top node, which only has to store each node's dependence on the few below it."""
+    count, phases = source.shape
+    weight = np.abs(generators).max(axis=0)
+    falls = np.cumsum(np.tril(weight, -1), axis=1) > 1e-5 * weight.diagonal()[:, None]
+    band = min(int(np.tril(falls, -1).sum(axis=1).max()), max(int(1.5e7 / (count * phases**2)), 1))
+    constant, links = np.zeros((count, phases)), np.zeros((count, phases, band * phases))
+    for node in range(count - 1, -1, -1):
+        planning_tick.get()()
+        row = np.pad(generators[kind, node], ((0, 0), (band, 0)))  # column k + band is node k
+        row[:, node] += row[:, :node].sum(axis=1)  # falls beyond the band stop at its edge
+        right, window = source[node].copy(), np.zeros((phases, band * phases))
+        right -= (row[:, node + band + 1 :] * (matrix @ constant[node + 1 :].T)).sum(axis=1)
+        for other in range(int(np.flatnonzero(weight[node]).max(initial=node)), node, -1) if band else ():
+            carried = window[:, -phases:]
+            right -= carried @ constant[other]
+            block = carried + row[:, other + band, None] * matrix
+            window = np.hstack([np.zeros((phases, phases)), window[:, :-phases]]) + block @ links[other]
+        blocks = (row[:, node : node + band + 1, None] * matrix[:, None, :]).reshape(phases, -1)
+        blocks[:, phases:] += window
+        solved = _solve_dominant(blocks[:, -phases:] + leak, np.column_stack([right, -blocks[:, :-phases]]))
+        constant[node], links[node] = solved[:, 0], solved[:, 1:]
+    solution = np.zeros((count + band, phases))
+    for node in range(count):
+        solution[node + band] = constant[node] + links[node] @ solution[node : node + band].ravel()
+    return solution[band:]

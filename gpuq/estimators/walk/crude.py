@@ -1,0 +1,100 @@
+"""Plain simulation of a Lindley recursion. Twin of kernels/crude_walk.h."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuq.arrays import Array, reflected_walk
+from gpuq.estimators.philox import Random
+from gpuq.estimators.plan import Kernel, Plan, Tick
+from gpuq.estimators.sampler import distinct, look_up
+from gpuq.estimators.walk.chain import Walk
+from gpuq.estimators.walk.setup import NO_BUFFER, Setup
+from gpuq.tables.piecewise import Table
+
+WINDOW = 1024
+INFINITE_VARIANCE = "with a tail index of 2 or less, crude time averages have infinite variance"
+
+
+@dataclass(frozen=True, eq=False)
+class CrudeWalkPlan(Kernel):
+    compiled_name = "CrudeWalkKernel"
+    walk: Walk
+    start: float
+    window: int
+    low: float
+    high: float
+    inside: float
+    loss: float
+    initial: Array
+    flat: Array
+    law: Array
+    quantiles: list[Table]
+
+    def scratch_words(self, source_words: int) -> int:
+        return len(self.walk.chains)
+
+    def batch_size(self) -> int:
+        return 2048 if self.walk.chains else 256
+
+    def _observe(self, content: Array, change: Array, top: Array | float) -> tuple[Array, Array]:
+        """The content after each slot of a block, and each slot's score."""
+        after = self.walk.settle(reflected_walk(content, change, top), NO_BUFFER)
+        score = ((after > self.low) & (after <= self.high)) * self.inside
+        if self.loss:
+            score += self.loss * np.maximum(np.column_stack([content, after[:, :-1]]) + change - top, 0)
+        return after, score
+
+    def outcomes(self, random: Random, tick: Tick) -> Array:
+        walk, stages = self.walk, len(self.walk.scale)
+        outcomes = np.zeros((random.count, 3))
+        lanes, slot = np.arange(random.count), 0
+        phase, ages = walk.begin(self.initial, random)
+        older, newer = np.full((2, len(lanes)), self.start)
+        while lanes.size:
+            tick()
+            length = max(32_768 // len(lanes), 8)
+            length = min(length, self.window - slot if slot < self.window else 2 * (slot - self.window) + 8)
+            u = random.uniforms(lanes, 0, walk.pairs * slot, walk.pairs * length).reshape(len(lanes), length, -1)
+            phases = np.zeros((len(lanes), length), dtype=np.int64)
+            for column in range(length if walk.chains else 0):
+                phases[:, column] = phase
+                for i, chain in enumerate(walk.chains):
+                    phase, ages[:, i], _ = chain.advance(phase, ages[:, i], self.flat, 0 * phase, u[:, column, stages + i])
+            parts = [
+                scale * look_up(self.quantiles, self.law[stage * walk.phases + phases], u[..., stage].copy())
+                for stage, scale in enumerate(walk.scale)
+            ]
+            change, top = sum(parts[1:], parts[0]), walk.buffer + parts[0] if walk.dam else walk.buffer
+            path, score = self._observe(older, change, top)
+            older, going = path[:, -1], np.ones(len(lanes), dtype=bool)
+            if slot >= self.window:
+                other, lost = self._observe(newer, change, top)
+                apart = np.logical_and.accumulate(np.abs(path - other) > walk.tolerance, axis=1)
+                score = (score - lost) * np.column_stack([going, apart[:, :-1]])
+                outcomes[lanes, 2] = slot + apart.sum(axis=1) + 1
+                newer, going = other[:, -1], apart[:, -1]
+            outcomes[lanes, 0] += score.sum(axis=1) / self.window
+            lanes, older, newer, phase, ages = (part[going] for part in (lanes, older, newer, phase, ages))
+            slot += length
+        return outcomes
+
+
+def crude_plan(setup: Setup) -> Plan:
+    laws, index = distinct([law for stage in setup.stages for law in stage.laws])
+    walk = setup.walk()
+    kernel = CrudeWalkPlan(
+        walk=Walk(**vars(walk) | {"pairs": (len(setup.stages) + len(setup.chains) + 1) // 2}),
+        start=setup.start,
+        window=WINDOW,
+        low=setup.level - 0.5 if setup.measure == "pmf" else setup.level,
+        high=setup.level + 0.5 if setup.measure == "pmf" else NO_BUFFER,
+        inside=setup.factor * (setup.measure != "loss"),
+        loss=setup.factor * (setup.measure == "loss"),
+        initial=np.append(0, np.cumsum(setup.initial)),
+        flat=np.ones(setup.phases),
+        law=index,
+        quantiles=[law.isf for law in laws],
+    )
+    unbounded = setup.measure == "loss" or (setup.measure == "tail" and np.isinf(setup.buffer))
+    return Plan("crude", kernel, minimum=512, caveat=INFINITE_VARIANCE * (unbounded and setup.tail_index <= 2))

@@ -1,0 +1,179 @@
+"""Guided importance sampling with splitting and roulette. Twin of kernels/guided_walk.h."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuq.arrays import Array, reflected_walk
+from gpuq.estimators.philox import Random
+from gpuq.estimators.plan import Kernel, Tick
+from gpuq.estimators.sampler import Sampler
+from gpuq.estimators.walk.chain import Walk
+from gpuq.estimators.walk.score import WalkScore
+
+WIDE_GAP, NARROW_GAP, FIRST_SLOT = range(3)
+MAX_SPLITS = 32
+WINDOW_RATIO = 4
+_FRAME_WORDS = 6
+_MAX_PATHS = 65_536
+_FEW_PATHS = 32
+
+
+@dataclass
+class _Paths:
+    lane: Array
+    stream: Array
+    older: Array
+    newer: Array
+    weight: Array
+    slot: Array
+    phase: Array
+    splits: Array
+    ages: Array
+
+    def __len__(self) -> int:
+        return len(self.lane)
+
+    def __getitem__(self, chosen: Array) -> "_Paths":
+        return _Paths(*(part[chosen] for part in vars(self).values()))
+
+    @property
+    def upper(self) -> Array:
+        return np.maximum(self.older, self.newer)
+
+    @property
+    def stance(self) -> Array:
+        return (2 * np.minimum(self.older, self.newer) > self.upper).astype(np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class GuidedWalkPlan(Kernel):
+    compiled_name = "GuidedWalkKernel"
+    walk: Walk
+    score: WalkScore
+    sampler: Sampler
+    start: float
+    paired: int
+    empty_sum: float
+    reference: float
+    initial: Array
+    initial_ratio: Array
+    edges: Array
+    importance: Array
+    outlook: Array
+
+    def scratch_words(self, source_words: int) -> int:
+        return len(self.walk.chains) + MAX_SPLITS * (_FRAME_WORDS + len(self.walk.chains))
+
+    def outcomes(self, random: Random, tick: Tick) -> Array:
+        outcomes = np.tile([self.empty_sum, 0.0, 0.0], (random.count, 1))
+        phase, ages = self.walk.begin(self.initial, random)
+        start, zero = np.full(random.count, self.start), np.zeros(random.count, dtype=np.int64)
+        paths = _Paths(np.arange(random.count), zero, start, start, self.initial_ratio[phase], zero, phase, zero, ages)
+        waiting, leap = [paths], 8
+        while waiting:
+            paths = waiting.pop()
+            while len(paths):
+                tick()
+                if len(paths) > _MAX_PATHS:
+                    waiting.append(paths[np.arange(_MAX_PATHS // 2, len(paths))])
+                    paths = paths[np.arange(_MAX_PATHS // 2)]
+                if len(paths) <= _FEW_PATHS and self.walk.phases == 1 and self.paired and paths.slot.min() > 64:
+                    leap = min(max(2 * self._leap(paths, leap, random, outcomes), 16), 16_384 // len(paths))
+                paths = self._step(paths, random, outcomes)
+        return outcomes
+
+    def _node(self, position: Array) -> Array:
+        return np.maximum(np.searchsorted(self.edges[:-1], position, "right") - 1, 0)
+
+    def _draw(self, paths: _Paths, u: Array) -> tuple[Array, Array, Array, Array]:
+        """One slot's change, top, score (for weight 1) and likelihood ratio."""
+        walk, both = self.walk, (paths.slot > 0) & bool(self.paired)
+        rows = np.where(both, paths.stance, FIRST_SLOT if self.paired else WIDE_GAP) * (len(self.edges) - 1)
+        change, ratio, top = np.zeros(len(paths)), np.ones(len(paths)), np.full(len(paths), walk.buffer)
+        for stage, scale in enumerate(walk.scale):
+            if stage == len(walk.scale) - 1:
+                score = self.score(paths.phase, paths.older, paths.older + change, top)
+                if both.any():
+                    score -= both * self.score(paths.phase, paths.newer, paths.newer + change, top)
+                if self.score.below and not self.paired:
+                    score *= walk.chains[0].chance_to_end(paths.phase, paths.ages[:, 0])
+                score *= ratio
+            choice, v = stage * walk.phases + paths.phase, u[:, stage].copy()
+            if self.sampler.cells[choice].max() > 1:
+                v, factor, _ = self.sampler.bias(choice, rows + self._node(paths.upper + change), v)
+                ratio = ratio * factor
+            change = change + scale * self.sampler.value(choice, v)
+            if stage == 0 and walk.dam:
+                top = top + change
+        return change, top, score, ratio
+
+    def _worth(self, paths: _Paths, node: Array) -> Array:
+        guide = self.importance.reshape(-1, 3)[node * self.walk.phases + paths.phase]
+        return paths.weight * (guide[:, 0] + np.minimum(guide[:, 1], guide[:, 2] * np.abs(paths.older - paths.newer)))
+
+    def _step(self, paths: _Paths, random: Random, outcomes: Array) -> _Paths:
+        walk, nodes = self.walk, len(self.edges) - 1
+        u = random.uniforms(paths.lane, paths.stream, walk.pairs * paths.slot, walk.pairs)
+        change, top, score, ratio = self._draw(paths, u)
+        np.add.at(outcomes[:, 0], paths.lane, paths.weight * score)
+        np.add.at(outcomes[:, 2], paths.lane, 1.0)
+        paths.older, paths.weight = walk.settle(paths.older + change, top), paths.weight * ratio
+        if self.paired:
+            paths.newer = np.where(paths.slot > 0, walk.settle(paths.newer + change, top), paths.newer)
+        paths.slot = paths.slot + 1
+        alive = np.abs(paths.older - paths.newer) > walk.tolerance if self.paired else paths.older <= self.score.level
+
+        node = self._node(paths.upper)
+        for i, chain in enumerate(walk.chains):
+            row = ((2 * i + paths.stance) * nodes + node) * walk.phases
+            v = u[:, len(walk.scale) + i]
+            paths.phase, paths.ages[:, i], ratio = chain.advance(paths.phase, paths.ages[:, i], self.outlook, row, v)
+            paths.weight = paths.weight * ratio
+        alive &= paths.weight > 0
+        if not self.reference:
+            return paths[alive]
+
+        worth = self._worth(paths, node)
+        light = alive & (worth * WINDOW_RATIO < self.reference)
+        alive &= ~light | (u[:, len(walk.scale) + len(walk.chains)] * self.reference < worth)
+        light &= alive
+        paths.weight[light] *= self.reference / worth[light]
+        heavy = alive & (worth > WINDOW_RATIO * self.reference) & (paths.splits < MAX_SPLITS)
+        if not heavy.any():
+            return paths[alive]
+        paths.weight[heavy] /= 2
+        paths.splits = paths.splits + heavy
+        paths, born = paths[np.concatenate([np.flatnonzero(heavy), np.flatnonzero(alive)])], int(heavy.sum())
+        mixed = (paths.stream[:born] + paths.slot[:born]).astype(np.uint32) * np.uint32(0x9E3779B1)
+        paths.stream[:born] = (mixed ^ (mixed >> np.uint32(15))) * np.uint32(0x85EBCA6B) | np.uint32(2)
+        return paths
+
+    def _leap(self, paths: _Paths, length: int, random: Random, outcomes: Array) -> int:
+        """Takes up to `length` slots of a few long paths at once, and returns how many it managed.
+
+        Slots are drawn as if each path stood still, then again from the places that gives. While both draws agree, and
+        no path ends, splits or plays roulette, they are exactly the slots that `_step` would take.
+        """
+        count = len(paths)
+        block = paths[np.repeat(np.arange(count), length)]
+        block.slot = block.slot + np.tile(np.arange(length), count)
+        u = random.uniforms(block.lane, block.stream, self.walk.pairs * block.slot, self.walk.pairs)
+        change, top = (part.reshape(count, length) for part in self._draw(block, u)[:2])
+        older, newer = (self.walk.settle(reflected_walk(q, change, top), top) for q in (paths.older, paths.newer))
+        block.older = np.column_stack([paths.older, older[:, :-1]]).ravel()
+        block.newer = np.column_stack([paths.newer, newer[:, :-1]]).ravel()
+        again, _, score, ratio = (part.reshape(count, length) for part in self._draw(block, u))
+        weight = np.cumprod(np.column_stack([paths.weight, ratio]), axis=1)
+        block.older, block.newer, block.weight = older.ravel(), newer.ravel(), weight[:, 1:].ravel()
+        worth = self._worth(block, self._node(block.upper)).reshape(count, length)
+        quiet = (again == change) & (np.abs(older - newer) > self.walk.tolerance)
+        quiet &= (worth * WINDOW_RATIO >= self.reference) & (worth <= WINDOW_RATIO * self.reference)
+        quiet = np.logical_and.accumulate(quiet, axis=1)
+        taken, row = quiet.sum(axis=1), np.arange(count)
+        np.add.at(outcomes[:, 0], paths.lane, (weight[:, :-1] * score * quiet).sum(axis=1))
+        np.add.at(outcomes[:, 2], paths.lane, taken)
+        paths.older = np.column_stack([paths.older, older])[row, taken]
+        paths.newer = np.column_stack([paths.newer, newer])[row, taken]
+        paths.weight, paths.slot = weight[row, taken], paths.slot + taken
+        return int(taken.max())

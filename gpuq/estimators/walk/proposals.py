@@ -1,0 +1,136 @@
+"""The tables that the guided kernel samples from."""
+
+import numpy as np
+
+from gpuq.arrays import Array, coarsen
+from gpuq.estimators.cells import Cells
+from gpuq.estimators.sampler import Sampler
+from gpuq.estimators.walk.chain import DEFENSIVE_SHARE
+from gpuq.estimators.walk.coarse import TINY
+from gpuq.estimators.walk.guide import Guide
+from gpuq.estimators.walk.guided import FIRST_SLOT, NARROW_GAP, WIDE_GAP, GuidedWalkPlan
+from gpuq.estimators.walk.score import WalkScore
+from gpuq.estimators.walk.setup import NO_BUFFER
+
+
+class Proposals:
+    """Each cell gets probability in proportion to its mass times the importance where it lands."""
+
+    def __init__(self, guide: Guide, score: WalkScore) -> None:
+        self.guide, self.ahead, self.score = guide, guide.before_transition(), score
+        self.coarse = coarse = guide.coarse
+        self.setup = setup = coarse.setup
+        # Between stages a copy may stand below 0, so the grid gains a mirror image there.
+        deepest = min(float(values.min()) for values, _ in coarse.partial) - coarse.widths[0] / 4 * (not setup.lattice)
+        mirror = coarse.edges[1 : np.searchsorted(coarse.edges, -deepest) + 1] if setup.paired else np.empty(0)
+        mirror = np.concatenate([mirror[:16], mirror[:16:-4][::-1]])
+        edges = np.concatenate([-mirror[::-1], coarse.edges])
+        self.edges = np.append(edges, np.inf)
+        self.half_width = np.append(np.diff(edges) - setup.lattice, 0) / 2
+        self.place = edges + (np.floor(self.half_width) if setup.lattice else self.half_width)
+        narrow = np.full(len(edges), 1.0 if setup.lattice else max(min(setup.step, coarse.far) / 2, 1e-14 * coarse.far))
+        self.gaps = {WIDE_GAP: np.maximum(self.place, narrow), NARROW_GAP: narrow}
+
+    def _other(self, stance: int, position: Array) -> Array | float:
+        """Where the second copy is, for rows of positions by node."""
+        return self.setup.start if stance == FIRST_SLOT else position - self.gaps[stance][:, None]
+
+    def _landings(self, cells: Cells, scale: float, ceiling: Array | float) -> Array:
+        """Three points of each cell from each node. The far one errs toward the rare event, and never skips it."""
+        place, half = self.place[:, None], self.half_width[:, None]
+        low, middle, high = (place + scale * part for part in (cells.low, cells.mean, cells.high))
+        if scale > 0:
+            high = high + half * (cells.high > 4 * half)
+            high = np.where(low - half <= ceiling, np.minimum(high, ceiling), high)
+        return np.stack([low, middle, high])
+
+    def _score_size(self, phase: int, stance: int, q: Array, y: Array, drained: Array | float) -> Array:
+        """Of this slot's score, for rows by node of contents q and of positions y before the last stage."""
+        phases, top = np.full(y.shape, phase), min(self.setup.buffer, NO_BUFFER) - self.setup.dam * drained
+        if not self.setup.paired or stance == FIRST_SLOT:
+            return np.abs(self.score(phases, np.full(y.shape, self.setup.start), y, top)) * self.setup.scored_share[phase]
+        gap = np.minimum(self.gaps[stance][:, None], np.maximum(q, 0))
+        return np.abs(self.score(phases, q + 0 * y, y, top) - self.score(phases, q - gap + 0 * y, y - gap, top))
+
+    def _rows(self, phase: int, stance: int) -> tuple[list[Array], Array]:
+        """The cumulative rows of each stage, and the value of each node before the first."""
+        stages, place = self.setup.stages, self.place[:, None]
+        cells = [self.coarse.cells(stage.laws[phase], stage.scale) for stage in stages]
+        drain = min(-stages[0].scale * stages[0].laws[0].scale, self.coarse.span)
+        rows, value = [], np.empty(0)
+        for index, stage in reversed(list(enumerate(stages))):
+            if not rows:
+                gap = 0 if stance == FIRST_SLOT else np.floor(self.gaps[stance][:, None] / 2)
+                ceiling = self.coarse.top + gap if self.setup.paired else self.setup.level
+                landing = self._landings(cells[index], stage.scale, ceiling)
+                worth = self.ahead(phase, landing, self._other(stance, landing))
+            else:
+                landing = self._landings(cells[index], stage.scale, np.inf)
+                worth = np.exp(np.interp(landing, self.place, np.log(value + TINY)))
+            worth = (worth[0] + 4 * worth[1] + worth[2]) / 6
+            if index == 0 and self.setup.paired:  # the score depends on the capacity drawn, not only on where it leads
+                worth += self._score_size(phase, stance, place, landing[1], place - landing[1])
+            value = (worth * cells[index].mass).sum(axis=1)
+            if not rows and len(stages) != 2:
+                value += self._score_size(phase, stance, place + drain, place, drain)[:, 0]
+            rows.append(cells[index].cumulative(worth, DEFENSIVE_SHARE))
+        return rows[::-1], value
+
+    def _importance(self) -> tuple[Array, Array]:
+        """The window's three numbers by node and phase; and importance by stance, node and phase."""
+        guide, setup = self.guide, self.setup
+        place = np.maximum(self.place, self.coarse.widths[0] / 2 * (not setup.lattice) + setup.lattice * setup.paired)
+        place = np.minimum(place, self.coarse.far if setup.paired else setup.level)
+        window, by_stance = np.zeros((len(place), setup.phases, 3)), np.zeros((2, len(place), setup.phases))
+        narrow = np.minimum(self.gaps[NARROW_GAP], place)
+        for phase in range(setup.phases):
+            for stance, gap in self.gaps.items():
+                by_stance[stance, :, phase] = guide(phase, place, place - gap)
+            if guide.slope is None:
+                window[:, phase, 0] = by_stance[WIDE_GAP, :, phase]
+            else:
+                gaps = np.stack([narrow, np.sqrt(narrow * place), place])
+                window[:, phase, 0] = guide.floor
+                window[:, phase, 1] = by_stance[WIDE_GAP, :, phase] - guide.floor
+                window[:, phase, 2] = ((guide(phase, place + 0 * gaps, place - gaps) - guide.floor) / gaps).max(axis=0)
+        return window.clip(0), by_stance
+
+    def _outlook(self, importance: Array) -> Array:
+        """For each chain, importance expected over the moves of the chains after it."""
+        chains = self.setup.chains
+        tensor, outlooks = importance.reshape(*importance.shape[:2], *(len(chain) for chain in reversed(chains))), []
+        for axis, chain in enumerate(reversed(chains), start=2):
+            outlooks.append(coarsen(tensor).ravel())
+            tensor = np.moveaxis(np.tensordot(chain.matrix, tensor, axes=(1, axis)), 0, axis)
+        return np.concatenate([np.empty(0), *outlooks[::-1]])
+
+    def kernel(self, reference: float) -> GuidedWalkPlan:
+        setup = self.setup
+        stances = (WIDE_GAP, NARROW_GAP, FIRST_SLOT) if setup.paired else (WIDE_GAP,)
+        by_phase, first_value = [], np.zeros(setup.phases)
+        for phase in range(setup.phases):
+            rows, values = zip(*(self._rows(phase, stance) for stance in stances), strict=True)
+            by_phase.append([np.stack(stage_rows) for stage_rows in zip(*rows, strict=True)])
+            first_value[phase] = values[-1][np.searchsorted(self.edges, min(setup.start, self.edges[-2]), "right") - 1]
+        choices = [
+            (stage.laws[phase], self.coarse.cells(stage.laws[phase], stage.scale), by_phase[phase][index])
+            for index, stage in enumerate(setup.stages)
+            for phase in range(setup.phases)
+        ]
+        leaning = setup.initial * (first_value + DEFENSIVE_SHARE * (setup.initial * first_value).sum() + TINY)
+        order = np.append(0, np.cumsum(leaning)) / leaning.sum()
+        window, by_stance = self._importance()
+        return GuidedWalkPlan(
+            walk=setup.walk(),
+            score=self.score,
+            sampler=Sampler.of(choices),
+            start=setup.start,
+            paired=int(setup.paired),
+            empty_sum=setup.empty_sum,
+            reference=reference,
+            initial=order,
+            initial_ratio=setup.initial / np.maximum(np.diff(order), TINY),
+            edges=self.edges,
+            importance=window.ravel(),
+            outlook=self._outlook(by_stance),
+        )
