@@ -101,7 +101,7 @@ class Spec(BaseModel):
         table: dict[str, Any] = dict([self._tag]) if self._tag else {}
         for name, field in type(self).model_fields.items():
             if (value := getattr(self, name)) is not None:
-                table[field.alias or name] = _plain(value)
+                table[field.alias or name] = plain(value)
         return table
 
     def _replace(self: "SpecT", **changes: Any) -> "SpecT":
@@ -117,12 +117,15 @@ class Spec(BaseModel):
 SpecT = TypeVar("SpecT", bound=Spec)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """As tables, lists and numbers."""
+    if isinstance(value, np.generic):
+        return value.item()
     if isinstance(value, Spec):
         return value._keys()
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, tuple | list) else value
+        return {key: plain(item) for key, item in value.items()}
+    return [plain(item) for item in value] if isinstance(value, tuple | list) else value
 
 
 def build_tagged(value: Any, tag: str, classes: tuple[type[SpecT], ...]) -> SpecT:

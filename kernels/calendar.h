@@ -1,35 +1,32 @@
 // The earliest of many end times, in a tournament tree: changing one costs log2(leaves) branch-free comparisons.
+// A key is the bits of a time, which sort as the time does, with the slot in place of the lowest few.
 #pragma once
 #include "portable.h"
 
 constexpr double kNever = 1e300;
 
 struct Calendar {
-  double* times;  // nodes 1 to 2 * leaves - 1
-  i64* owners;
-  int leaves;
+  i64* keys;  // nodes 1 to 2 * leaves - 1
+  u32 leaves;
+  i64 slot_mask;
 
-  GPUQ_INLINE double next_time() const { return times[1]; }
-  GPUQ_INLINE int next_owner() const { return (int)owners[1]; }
+  GPUQ_INLINE Calendar(i64* memory, int count) : keys(memory), leaves(count) {
+    slot_mask = (2ll << ((bits_of(count - 1) >> 52) - 1023)) - 1;
+  }
+
+  GPUQ_INLINE double next_time() const { return from_bits(keys[1] & ~slot_mask); }
+  GPUQ_INLINE int next_owner() const { return (int)(keys[1] & slot_mask); }
 
   GPUQ_INLINE void clear() {
-    for (int node = 1; node < 2 * leaves; ++node) {
-      times[node] = kNever;
-      owners[node] = 0;
-    }
+    for (u32 node = 1; node < 2 * leaves; ++node) keys[node] = bits_of(kNever);
   }
 
   GPUQ_INLINE void set(int slot, double time) {
-    i64 owner = slot, key = bits_of(time);  // times are not negative, so their bits sort alike
-    int node = leaves + slot;
-    for (; node > 1; node >>= 1) {
-      times[node] = from_bits(key);
-      owners[node] = owner;
-      const i64 rival = bits_of(times[node ^ 1]), swap = -(i64)(rival < key);
-      owner ^= (owner ^ owners[node ^ 1]) & swap;
-      key = lesser(rival, key);
+    i64 key = (bits_of(time) & ~slot_mask) | slot;
+    for (u64 node = leaves + slot; node > 1; node >>= 1) {
+      keys[node] = key;
+      key = lesser(keys[node ^ 1], key);
     }
-    times[1] = from_bits(key);
-    owners[1] = owner;
+    keys[1] = key;
   }
 };

@@ -43,8 +43,37 @@ struct CrudeWalkKernel {
     return (content > plan.low && content <= plan.high) * plan.inside + plan.loss * greater(offered - top, 0.0);
   }
 
+  // A vector of slots within the window, where one law gives the capacity and one the arrivals.
+  GPUQ_INLINE void plain_slots(const Plan& plan, const Random& random) {
+    double drained[kVectorWidth], change[kVectorWidth], contents[kVectorWidth];
+    draws.load(random, slot / kVectorWidth);
+    const Table &capacity = plan.quantiles[plan.law[0]], &arrivals = plan.quantiles[plan.law[1]];
+    quantiles_of(capacity, capacity, draws.firsts, drained);
+    quantiles_of(arrivals, arrivals, draws.seconds, change);
+    const double scale = plan.walk.scale[0], top = plan.walk.buffer, low = plan.low, high = plan.high;
+    GPUQ_SIMD
+    for (int i = 0; i < kVectorWidth; ++i) change[i] += scale * drained[i];
+    double content = older;
+    if (top < 1e200) {
+      GPUQ_UNROLL
+      for (int i = 0; i < kVectorWidth; ++i) contents[i] = content = clamp(content + change[i], 0.0, top);
+    } else {
+      GPUQ_UNROLL
+      for (int i = 0; i < kVectorWidth; ++i) contents[i] = content = greater(content + change[i], 0.0);
+    }
+    i64 inside = 0;
+    for (int i = 0; i < kVectorWidth; ++i) inside += (contents[i] > low) & (contents[i] <= high);
+    score += inside * plan.inside;
+    older = plan.walk.settle(content, top);
+    slot += kVectorWidth;
+  }
+
   GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* ages, Outcome& outcome) {
     const Walk& walk = plan.walk;
+    if (slot + kVectorWidth <= plan.window && walk.pairs == 1 && !walk.dam && plan.loss == 0) {
+      plain_slots(plan, random);
+      return false;
+    }
     u64 index = 2 * walk.pairs * slot;
     double change = 0, top = walk.buffer;
     for (int stage = 0; stage < walk.scale.size; ++stage) {
@@ -56,7 +85,7 @@ struct CrudeWalkKernel {
     score += observe(plan, older, change, top);
     if (slot++ < plan.window) return false;
     score -= observe(plan, newer, change, top);
-    if (greater(older - newer, newer - older) > walk.tolerance) return false;
+    if (magnitude(older - newer) > walk.tolerance) return false;
     outcome = {score / plan.window, 0, (double)slot};
     return true;
   }

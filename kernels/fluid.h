@@ -2,7 +2,8 @@
 //
 // Sources start stationary. One empty buffer opens at time 0 and another at time `window`; what the first scores,
 // less what the second does, until they meet, has mean window * (the steady-state rate of score). No regeneration
-// is needed. From that is taken what each long period would score in the fluid limit, whose mean is known.
+// is needed. From that is taken what each long period would score in the fluid limit, whose mean is known,
+// and what the chance excess of every other period would add to it, whose mean is 0.
 #pragma once
 #include "calendar.h"
 #include "fluid_meter.h"
@@ -19,11 +20,16 @@ struct FluidPlan {
   double far;  // above this the copies play roulette each time the clock doubles
   double remainder_score;
   double remainder_divisor;
+  double leverage_above;     // score per unit of extra input, for a copy above the level
+  double leverage_promised;  // and for one on its way there
+  double longest_surprise;
   i64 leaves;
+  Span<double> surprise;  // by kind: extra input per unit of length; to come after it; to come as it ends, on average
   Span<i64> roots;  // by source: the kind whose moves give its stationary start
   Span<double> rate;
   Span<i64> active;
   Span<i64> whole;       // lengths round up to whole slots
+  Span<i64> next_kind;   // where that is certain and the kinds are cyclic; else -1
   Span<i64> spawn;       // for a clock of arrivals, the root of its flows; else -1
   Span<i64> census;      // by source: the root of its number of flows at time 0; else -1
   Span<i64> veteran;     // by source: the root of those flows
@@ -33,26 +39,24 @@ struct FluidPlan {
 struct FluidKernel {
   typedef FluidPlan Plan;
   static constexpr u32 kOwnStream = 0xFFFFFFFFu, kFlowStream = 1u << 30, kVeteranStream = 1u << 31;
-  struct Source {
-    Draws draws;
-    double clock, index;
-  };
+  static constexpr int kBurst = 4 * kVectorWidth;
 
   // This lane's scratch memory.
   struct Room {
     Calendar calendar;
     i64* kinds;  // by slot; a free slot holds the next free one
     double* tilted;
-    Source* sources;
+    Supply* sources;  // followed by those of the flows, for the sources that are clocks of arrivals: these come first
     GPUQ_INLINE Room(const Plan& plan, double* scratch)
-        : calendar{scratch, (i64*)scratch + 2 * plan.leaves, (int)plan.leaves},
-          kinds((i64*)scratch + 4 * plan.leaves),
-          tilted(scratch + 5 * plan.leaves),
-          sources((Source*)(tilted + plan.periods.epochs_per_time.size)) {}
+        : calendar((i64*)scratch, (int)plan.leaves),
+          kinds((i64*)scratch + 2 * plan.leaves),
+          tilted(scratch + 3 * plan.leaves),
+          sources((Supply*)(tilted + kModes)) {}
   };
 
   Copy older, newer;
   double now, mark, net, score, divisor, control, boosted, survival_weight, steps;
+  double promised[2];  // these take effect when the clock moves, so that the order of simultaneous events is no matter
   int mode, active, free_slot, marks, started, veterans;
   bool was_silent, overflowed;
 
@@ -60,9 +64,10 @@ struct FluidKernel {
     Room room(plan, scratch);
     room.calendar.clear();
     for (int slot = 0; slot < plan.leaves; ++slot) room.kinds[slot] = slot + 1;
-    for (int tilt = 0; tilt < plan.periods.epochs_per_time.size; ++tilt) room.tilted[tilt] = 1;
+    for (int tilt = 0; tilt < kModes; ++tilt) room.tilted[tilt] = 1;
     mode = search(plan.periods.modes.data(), (int)plan.periods.modes.size - 1, random.pair(kOwnStream, 0).first);
-    older = newer = {0, 0};
+    older = newer = {0, 0, 0};
+    promised[0] = promised[1] = 0;
     now = score = divisor = control = steps = 0;
     boosted = survival_weight = 1;
     mark = plan.window;
@@ -72,8 +77,22 @@ struct FluidKernel {
     was_silent = overflowed = false;
   }
 
+  GPUQ_INLINE double leverage(const Plan& plan, const Copy& copy) const {
+    return copy.content > plan.meter.level ? plan.leverage_above : now < copy.promise ? plan.leverage_promised : 0;
+  }
+
+  GPUQ_INLINE double leverage(const Plan& plan) const {
+    return survival_weight * (leverage(plan, older) - (now >= plan.window ? leverage(plan, newer) : 0));
+  }
+
+  // How much more input a period brings than was to be expected when the one before it ended.
+  static GPUQ_INLINE double surprise(const Plan& plan, int ended, int kind, double length) {
+    const double* terms = plan.surprise.data();
+    return terms[3 * kind] * lesser(length, plan.longest_surprise) + terms[3 * kind + 1] - terms[3 * ended + 2];
+  }
+
   // Switches on a period that starts at `from`, and returns its end.
-  GPUQ_INLINE double begin(const Plan& plan, Room& room, int slot, Period period, double from) {
+  GPUQ_INLINE double begin(const Plan& plan, Room& room, int slot, int ended, Period period, double from) {
     const int kind = period.kind;
     const double length = plan.whole[kind] ? greater(round_up(period.length), 1.0) : period.length;
     net += plan.rate[kind];
@@ -81,42 +100,47 @@ struct FluidKernel {
     room.kinds[slot] = kind;
     room.calendar.set(slot, plan.meter.slotted ? round_up(from + length) : from + length);
     const double* limit = &plan.control[5 * kind];
-    if (length > limit[0] && from <= plan.window) {
-      const double lead = plan.window - from;
+    control += leverage(plan) * surprise(plan, ended, kind, length);
+    const double lead = plan.window - from;
+    const double promise = (from + length) * (1 - 1e-9);  // safely before the period's own end, however that rounds
+    if (length > limit[0]) promised[0] = greater(promised[0], promise);
+    if (length - greater(lead, 0.0) > limit[0]) promised[1] = greater(promised[1], promise);
+    if (length > limit[0] && lead >= 0) {
       control += limit[1] * lesser(length - limit[0], lead) + limit[3] * clamp(length - limit[2], 0.0, lead) +
                  limit[4] * (length - limit[0] <= lead);
     }
     return from + length;
   }
 
+  GPUQ_INLINE void end_flow(const Plan& plan, Room& room, int slot) {
+    net -= plan.rate[room.kinds[slot]];
+    active -= 1;
+    room.calendar.set(slot, kNever);
+    room.kinds[slot] = free_slot;
+    free_slot = slot;
+  }
+
   // Draws the one period that the next event calls for. Events are told apart here, so that `draw` is compiled once.
-  GPUQ_INLINE void next_period(const Plan& plan, const Random& random, Room& room) {
+  GPUQ_OUTLINE void next_period(const Plan& plan, const Random& random, Room& room) {
     const bool starting = started < plan.roots.size;
     int slot = starting ? started : room.calendar.next_owner();
     int ended = (int)(starting ? plan.roots[slot] : room.kinds[slot]);
-    if (!starting) {
-      net -= plan.rate[ended];
-      active -= (int)plan.active[ended];
-      if (slot >= plan.roots.size) {
-        room.calendar.set(slot, kNever);
-        room.kinds[slot] = free_slot;
-        free_slot = slot;
-        return;
-      }
-    }
-    Source& source = room.sources[slot];
+    if (slot >= plan.roots.size) return end_flow(plan, room, slot);
+    net -= plan.rate[ended];
+    active -= (int)plan.active[ended];
+    Supply& source = room.sources[slot];
     if (starting && veterans == 0) {
-      source.draws.open(slot);
-      source.clock = source.index = 0;
+      source.open(slot);
+      if (plan.census[slot] >= 0) room.sources[plan.roots.size + slot].open(slot | kFlowStream);
     }
     // Pass 0 draws a flow, or the number of flows at time 0; pass 1 the source's own next period.
     const i64 extra = !starting ? plan.spawn[ended] : veterans ? plan.veteran[slot] : plan.census[slot];
     for (int pass = extra < 0; pass < 2; ++pass) {
-      const Pair pair = pass ? source.draws.pair(random, (u64)(i64)source.index)
+      const Pair pair = pass ? source.draws.pair(random, source.index)
                              : random.pair(slot | (starting ? kVeteranStream : kFlowStream),
-                                           starting ? veterans : (i64)source.index);
+                                           starting ? veterans : source.index);
       const Period period =
-          plan.periods.draw(pass ? ended : (int)extra, source.index, source.clock, pair, mode, boosted, room.tilted);
+          plan.periods.draw(pass ? ended : (int)extra, (double)source.index, source.clock, pair, mode, boosted, room.tilted);
       if (!pass && starting && veterans == 0) {
         veterans = (int)period.length;
       } else if (!pass && free_slot == plan.leaves) {
@@ -124,7 +148,7 @@ struct FluidKernel {
       } else {
         const int place = pass ? slot : free_slot;
         if (!pass) free_slot = (int)room.kinds[place];
-        const double end = begin(plan, room, place, period, pass ? source.clock : now);
+        const double end = begin(plan, room, place, pass ? ended : (int)extra, period, pass ? source.clock : now);
         if (pass) source.clock = end;
         veterans -= !pass && starting;
       }
@@ -137,8 +161,9 @@ struct FluidKernel {
   // Runs both buffers up to `end`, and says whether the replication goes on.
   GPUQ_INLINE bool flow(const Plan& plan, const Random& random, double end) {
     const Meter& meter = plan.meter;
-    const double rate = greater(net, -net) > plan.rate_tolerance ? net : 0;
+    const double rate = magnitude(net) > plan.rate_tolerance ? net : 0;
     const bool onset = was_silent && active, both = now >= plan.window;
+    older.promise = promised[0], newer.promise = promised[1];
     double gained = meter.advance(older, now, end, rate, active, onset);
     if (both) gained -= meter.advance(newer, now, end, rate, active, onset && now > plan.window);
     score += survival_weight * gained;
@@ -148,18 +173,93 @@ struct FluidKernel {
     if (now < mark) return true;
     mark *= 2;
     marks += 1;
-    if (!(newer.content > plan.far)) return true;
+    const bool descending = plan.leverage_above > 0 && now >= older.promise;
+    if ((descending ? older : newer).content <= plan.far) return true;
+    if (meter.measure == Meter::kBusy && now - newer.since <= meter.level) return true;
     // From far above, the gap's remaining score is known on average; half the paths go on to find the difference.
     const bool survives = random.pair(kOwnStream, marks).first < 0.5;
-    const double remainder = (survives ? -survival_weight : survival_weight) * (older.content - newer.content);
+    const double gap = older.content - greater(newer.content, meter.level);
+    const double remainder = (survives ? -survival_weight : survival_weight) * gap;
     score += plan.remainder_score * remainder;
     divisor += plan.remainder_divisor * remainder;
     survival_weight *= 2;
     return survives;
   }
 
+  // Takes the next event as `next_period` would, if its periods are among those drawn ahead.
+  GPUQ_INLINE bool ordinary_period(const Plan& plan, const Random& random, Room& room, double lever) {
+    const int slot = room.calendar.next_owner(), ended = (int)room.kinds[slot];
+    if (slot >= plan.roots.size) return end_flow(plan, room, slot), true;
+    Supply& source = room.sources[slot];
+    const int kind = (int)plan.next_kind[ended], at = (u64)source.index % kVectorWidth;
+    if (kind < 0 || source.clock < plan.periods.horizon) return false;
+    if (source.prepared != (i64)((u64)source.index / kVectorWidth))
+      plan.periods.prepare(source, random, source.index, ended, kind);
+    if (source.lengths[at] < 0) return false;
+    if (const int root = (int)plan.spawn[ended]; root >= 0) {
+      Supply& flows = room.sources[plan.roots.size + slot];
+      if (flows.prepared != source.prepared) plan.periods.prepare(flows, random, source.index, root, root);
+      if (flows.lengths[at] < 0 || free_slot == plan.leaves) return false;
+      const int place = free_slot, flow = (int)plan.next_kind[root];
+      free_slot = (int)room.kinds[place];
+      room.kinds[place] = flow;
+      room.calendar.set(place, now + flows.lengths[at]);
+      net += plan.rate[flow], active += 1, boosted *= flows.densities[at];
+      if (lever != 0) control += lever * surprise(plan, root, flow, flows.lengths[at]);
+    }
+    net += plan.rate[kind] - plan.rate[ended];
+    active += (int)(plan.active[kind] - plan.active[ended]);
+    boosted *= source.densities[at];
+    if (lever != 0) control += lever * surprise(plan, ended, kind, source.lengths[at]);
+    room.kinds[slot] = kind;
+    source.index += 1;
+    source.clock += source.lengths[at];
+    room.calendar.set(slot, plan.meter.slotted ? round_up(source.clock) : source.clock);
+    return true;
+  }
+
+  GPUQ_INLINE bool unsettled() const { return overflowed || promised[0] > older.promise || promised[1] > newer.promise; }
+
+  // Most events find neither copy near anything that changes its score or ends it. This takes a burst of those, to the
+  // same effect as `flow`.
+  GPUQ_INLINE void coast(const Plan& plan, const Random& random, Room& room) {
+    const Meter& meter = plan.meter;
+    const bool both = now >= plan.window, moves = meter.measure != Meter::kActivity;
+    const Calm first = meter.calm(older, now), second = both ? meter.calm(newer, now) : Calm{-1, 0, kNever, 0};
+    const bool ages = meter.measure >= Meter::kBusy;
+    double until = mark;
+    if (now < older.promise) until = lesser(until, older.promise);
+    if (now < newer.promise) until = lesser(until, newer.promise);
+    const double lever = leverage(plan), tolerance = meter.tolerance;
+    const double least_gap = both && moves ? tolerance : -1, least_rate = moves ? plan.rate_tolerance : kNever;
+    const double follows = both, began = now;
+    const int least_active = meter.measure == Meter::kOnset || !moves;
+    if ((least_active && was_silent) || unsettled()) return;
+    int left = kBurst;
+    for (; left > 0; --left) {
+      const double time = room.calendar.next_time();
+      const double change = keep_if(magnitude(net) > least_rate, net) * (time - now);
+      double a = older.content + change, b = newer.content + follows * change;
+      a = keep_if(a > tolerance, a), b = keep_if(b > tolerance, b);
+      if (time >= until || a <= first.low || a > first.high || active < least_active) break;
+      if (b <= second.low || b > second.high || a - b <= least_gap) break;
+      if (ages) {
+        older.since = older.content == 0 ? now : older.since;
+        newer.since = newer.content == 0 ? now : newer.since;
+        if (time - older.since > first.age || time - newer.since > second.age) break;
+      }
+      older.content = a, newer.content = b, now = time;
+      if (ordinary_period(plan, random, room, lever)) continue;
+      next_period(plan, random, room);
+      if (unsettled()) until = 0;
+    }
+    score += survival_weight * (first.rate - second.rate) * (now - began);
+    steps += kBurst - left;
+  }
+
   GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* scratch, Outcome& outcome) {
     Room room(plan, scratch);
+    if (started == plan.roots.size) coast(plan, random, room);
     steps += 1;
     const double event = started < plan.roots.size ? 0 : room.calendar.next_time(), end = lesser(event, mark);
     if (!overflowed && (end <= now || flow(plan, random, end))) {

@@ -5,6 +5,12 @@
 struct Copy {
   double content;  // for activity periods, 1 while a source is on
   double since;    // start of the present busy or activity period
+  double promise;  // end of the last period long enough to take this copy to the level
+};
+
+// While a content stays in (low, high] and no period outlasts `age`, a copy just scores `rate` per unit of time.
+struct Calm {
+  double low, high, age, rate;
 };
 
 struct Meter {
@@ -37,6 +43,19 @@ struct Meter {
     if (from == 0) copy.since = now;
     if (to == 0) end = measure == kActivity ? now : now + time_above(tolerance, from, to, net, span);
     return (from == 0 ? -1 : now - copy.since) <= level && level < end - copy.since;
+  }
+
+  GPUQ_INLINE Calm calm(const Copy& copy, double now) const {
+    const double q = copy.content, never = 1e300;
+    if (measure == kLoss) return {-1, buffer, never, 0};
+    if (measure < kBusy) {
+      if (q > level) return {level, buffer, never, measure == kTail ? 1.0 : 0.0};
+      const double high = lesser(level - (measure == kPmf), buffer);
+      return {-1, q > high ? -1 : high, never, 0};
+    }
+    const bool counted = q > 0 && now - copy.since > level;
+    if (measure == kBusy) return {counted ? 0.0 : -1.0, buffer, counted ? never : level, 0};
+    return {0, 1, counted ? never : level, 0};
   }
 
   // Whether the two copies will score alike from now on.

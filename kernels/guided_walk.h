@@ -121,7 +121,7 @@ struct GuidedWalkKernel {
     }
     path.older = walk.settle(path.older + change, top);
     if (both) path.newer = walk.settle(path.newer + change, top);
-    const double gap = greater(path.older - path.newer, path.newer - path.older);
+    const double gap = magnitude(path.older - path.newer);
     if (plan.paired ? gap <= walk.tolerance : path.older > plan.score.level) return false;
 
     locate(plan, greater(path.older, path.newer));

@@ -50,12 +50,12 @@ GPUQ_INLINE void run_lane(const typename Kernel::Plan& plan, const Job job, doub
 
 // For the generator's known answers: words holds a counter and a key, and gets the output in place of the counter.
 GPUQ_INLINE void philox_in_place(u32* words) {
-  PhiloxWord a = words[0], b = words[1], c = words[2], d = words[3];
+  u64 a = words[0], b = words[1], c = words[2], d = words[3];
   philox(a, b, c, d, words[4], words[5]);
   words[0] = (u32)a, words[1] = (u32)b, words[2] = (u32)c, words[3] = (u32)d;
 }
 
 // The launchers reserve this much for a Lane, and for each fluid source.
-constexpr int kLaneWords = 32 + 2 * kVectorWidth, kSourceWords = 4 + 2 * kVectorWidth;
-static_assert(sizeof(FluidKernel::Source) == 8 * kSourceWords, "see gpuq/backends/lanes.py");
+constexpr int kLaneWords = 40 + 2 * kVectorWidth, kSourceWords = 5 + 4 * kVectorWidth;
+static_assert(sizeof(Supply) == 8 * kSourceWords, "see gpuq/backends/lanes.py");
 static_assert(sizeof(Lane<GPUQ_KERNEL>) <= 8 * kLaneWords, "see gpuq/backends/lanes.py");

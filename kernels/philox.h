@@ -2,36 +2,21 @@
 //
 // key = seed; counter = (draw, stream, replication), with 48, 32 and 48 bits. Nothing depends on the thread.
 #pragma once
-#include "portable.h"
+#include "vectors.h"
 
-// Words are held in 64 bits on the host, where that makes the products vectorise.
-#ifdef __CUDACC__
-typedef u32 PhiloxWord;
-#else
-typedef u64 PhiloxWord;
-#endif
-
-GPUQ_INLINE void philox(PhiloxWord& a, PhiloxWord& b, PhiloxWord& c, PhiloxWord& d, u32 key0, u32 key1) {
-#ifdef __CUDACC__
-#pragma unroll
-#else
-#pragma GCC unroll 10
-#endif
+// Word is u64 or a vector of them; only the low 32 bits of each count.
+template <class Word>
+GPUQ_INLINE void philox(Word& a, Word& b, Word& c, Word& d, u32 key0, u32 key1) {
+  GPUQ_UNROLL
   for (int round = 0; round < 10; ++round) {
-    u64 first = (u64)(a & 0xFFFFFFFFu) * 0xD2511F53u, second = (u64)(c & 0xFFFFFFFFu) * 0xCD9E8D57u;
-    a = (second >> 32) ^ b ^ key0;
-    c = (first >> 32) ^ d ^ key1;
+    const Word first = wide_product(a, 0xD2511F53u), second = wide_product(c, 0xCD9E8D57u);
+    a = (second >> 32) ^ b ^ (u64)key0;
+    c = (first >> 32) ^ d ^ (u64)key1;
     b = second;
     d = first;
     key0 += 0x9E3779B9u;
     key1 += 0xBB67AE85u;
   }
-}
-
-// An odd multiple of 2^-53: never 0 or 1.
-GPUQ_INLINE double uniform_from(u64 high, u64 low) {
-  u64 fraction = ((high << 32) | (low & 0xFFFFFFFFu)) >> 12;
-  return from_bits(0x3FF0000000000000ull | fraction) - (1 - 0x1p-53);
 }
 
 struct Pair {
@@ -42,10 +27,19 @@ struct Random {
   u64 seed;
   u64 replication;
 
-  GPUQ_INLINE Pair pair(u32 stream, u64 draw) const {
-    PhiloxWord a = draw, b = stream, c = replication, d = (replication >> 32) | (draw >> 32 << 16);
+  // Two odd multiples of 2^-53, so never 0 or 1.
+  template <class Word, class Real>
+  GPUQ_INLINE void fill(u32 stream, Word draw, Real& first, Real& second) const {
+    Word a = draw, b = Word{} + (u64)stream, c = Word{} + replication, d = (replication >> 32) | (draw >> 32 << 16);
     philox(a, b, c, d, (u32)seed, (u32)(seed >> 32));
-    return {uniform_from(a, b), uniform_from(c, d)};
+    first = real_from(0x3FF0000000000000ull | (a << 32 | (b & 0xFFFFFFFFull)) >> 12) - (1 - 0x1p-53);
+    second = real_from(0x3FF0000000000000ull | (c << 32 | (d & 0xFFFFFFFFull)) >> 12) - (1 - 0x1p-53);
+  }
+
+  GPUQ_INLINE Pair pair(u32 stream, u64 draw) const {
+    Pair made;
+    fill(stream, draw, made.first, made.second);
+    return made;
   }
 };
 
@@ -60,14 +54,14 @@ struct Draws {
     block = ~0ull;
   }
 
-  GPUQ_INLINE void load(const Random random, u64 wanted) {
-    const u32 own = (u32)stream;
+  GPUQ_OUTLINE void load(const Random random, u64 wanted) {
     block = wanted;
-    GPUQ_SIMD
-    for (u64 i = 0; i < kVectorWidth; ++i) {
-      Pair made = random.pair(own, wanted * kVectorWidth + i);
-      firsts[i] = made.first;
-      seconds[i] = made.second;
+    GPUQ_UNROLL
+    for (int i = 0; i < kVectorWidth; i += kRegisterWidth) {
+      Reals first, second;
+      random.fill((u32)stream, counting_from(wanted * kVectorWidth + i), first, second);
+      *(LooseReals*)(firsts + i) = first;
+      *(LooseReals*)(seconds + i) = second;
     }
   }
 

@@ -7,6 +7,7 @@ typedef long long i64;
 
 #ifdef __CUDACC__
 #define GPUQ_INLINE __device__ __forceinline__
+#define GPUQ_OUTLINE __device__ __forceinline__
 #define GPUQ_SIMD
 constexpr int kVectorWidth = 1;
 GPUQ_INLINE i64 bits_of(double x) { return __double_as_longlong(x); }
@@ -16,6 +17,7 @@ GPUQ_INLINE double round_up(double x) { return ceil(x); }
 GPUQ_INLINE u64 fetch_add(u64* counter, u64 amount) { return atomicAdd(counter, amount); }
 #else
 #define GPUQ_INLINE inline __attribute__((always_inline))
+#define GPUQ_OUTLINE __attribute__((noinline))  // keeps the hot loops around it in registers
 #define GPUQ_SIMD _Pragma("omp simd")
 constexpr int kVectorWidth = 16;
 template <class To, class From>
@@ -43,6 +45,11 @@ GPUQ_INLINE T greater(T a, T b) {
   return a > b ? a : b;
 }
 
+GPUQ_INLINE double magnitude(double x) { return from_bits(bits_of(x) & 0x7FFFFFFFFFFFFFFFll); }
+
+// x or 0, without a branch to mispredict.
+GPUQ_INLINE double keep_if(bool condition, double x) { return from_bits(bits_of(x) & -(i64)condition); }
+
 // `low` wins where the bounds cross.
 template <class T>
 GPUQ_INLINE T clamp(T x, T low, T high) {
@@ -59,17 +66,6 @@ struct Span {
   GPUQ_INLINE const T* data() const { return (const T*)((const char*)this + offset); }
   GPUQ_INLINE const T& operator[](i64 index) const { return data()[index]; }
 };
-
-// The largest index below `count` whose value is not above `target`, else 0.
-GPUQ_INLINE int search(const double* values, int count, double target) {
-  int first = 0;
-  while (count > 1) {
-    int half = count >> 1;
-    first = values[first + half] <= target ? first + half : first;
-    count -= half;
-  }
-  return first;
-}
 
 // What one replication reports. The estimate is mean(score) / (1 + mean(divisor)).
 struct Outcome {

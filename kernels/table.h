@@ -1,7 +1,7 @@
 // A piecewise quintic found by the exponent and top four mantissa bits of its argument: relative accuracy at any
 // depth, with no pow or log. Twin of gpuq/tables/piecewise.py.
 #pragma once
-#include "portable.h"
+#include "vectors.h"
 
 struct Table {
   i64 floor_argument;
@@ -11,14 +11,49 @@ struct Table {
   Span<double> edges;
   Span<double> rows;  // right end, 1 / width, six coefficients
 
+  GPUQ_INLINE i64 bucket(double x) const {
+    return clamp((bits_of(x) >> 48) - first_bucket, 0ll, (buckets.size >> 1) - 1);
+  }
+
+  GPUQ_INLINE const double* row(i64 in_bucket, double x) const {
+    const i64* span = &buckets[2 * in_bucket];
+    i64 piece = span[0];
+    if (__builtin_expect(span[1] > piece, 0)) piece += search(&edges[piece], (int)(span[1] - piece) + 1, x);
+    return &rows[8 * piece];
+  }
+
+  template <class Real>
+  static GPUQ_INLINE Real quintic(const Real* row, Real x) {
+    const Real t = (row[0] - x) * row[1], square = t * t;
+    return (row[2] + row[3] * t) + square * ((row[4] + row[5] * t) + square * (row[6] + row[7] * t));
+  }
+
   GPUQ_INLINE double operator()(double x) const {
     if (floor_argument) x = round_down(x);
-    const i64* span = &buckets[2 * clamp((bits_of(x) >> 48) - first_bucket, 0ll, (buckets.size >> 1) - 1)];
-    i64 piece = span[0];
-    if (span[1] > piece) piece += search(&edges[piece], (int)(span[1] - piece) + 1, x);
-    const double* row = &rows[8 * piece];
-    double t = (row[0] - x) * row[1], square = t * t;
-    double value = (row[2] + row[3] * t) + square * ((row[4] + row[5] * t) + square * (row[6] + row[7] * t));
+    const double value = quintic(row(bucket(x), x), x);
     return ceil_value ? round_up(value) : value;
   }
 };
+
+// Quantiles of a vector of uniforms: from one table at even positions and another at odd ones.
+GPUQ_OUTLINE void quantiles_of(const Table& even, const Table& odd, const double* __restrict__ u,
+                               double* __restrict__ values) {
+  i64 bucket[kVectorWidth];
+  const i64 first[2] = {even.first_bucket, odd.first_bucket}, last[2] = {even.buckets.size, odd.buckets.size};
+  GPUQ_SIMD
+  for (i64 i = 0; i < kVectorWidth; ++i)
+    bucket[i] = clamp((bits_of(u[i]) >> 48) - (i & 1 ? first[1] : first[0]), 0ll, (i & 1 ? last[1] : last[0]) / 2 - 1);
+  GPUQ_UNROLL
+  for (int start = 0; start < kVectorWidth; start += kRegisterWidth) {
+    const double* rows[kRegisterWidth];
+    GPUQ_UNROLL
+    for (int i = 0; i < kRegisterWidth; ++i) rows[i] = ((start + i) & 1 ? odd : even).row(bucket[start + i], u[start + i]);
+    Reals columns[8];
+    transpose(rows, columns);
+    *(LooseReals*)(values + start) = Table::quintic<Reals>(columns, *(const LooseReals*)(u + start));
+  }
+  const i64 whole[2] = {even.ceil_value, odd.ceil_value};
+  if (!(whole[0] | whole[1])) return;
+  GPUQ_SIMD
+  for (i64 i = 0; i < kVectorWidth; ++i) values[i] = (i & 1 ? whole[1] : whole[0]) ? round_up(values[i]) : values[i];
+}

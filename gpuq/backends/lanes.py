@@ -29,7 +29,7 @@ def source_digest() -> str:
 
 def lane_words(kernel: Kernel, vector_width: int) -> int:
     """Memory for one lane, rounded up to whole cache lines."""
-    words = 32 + 2 * vector_width + kernel.scratch_words(source_words=4 + 2 * vector_width)
+    words = 40 + 2 * vector_width + kernel.scratch_words(source_words=5 + 4 * vector_width)
     return -(-words // 16) * 16
 
 
@@ -80,8 +80,8 @@ def pack(kernel: Kernel) -> Array:
         if id(item) not in placed:
             placed[id(item)] = place(item)
         block[at] = 8 * (placed[id(item)] - address)
-    packed = aligned_zeros(end).view(np.int64)
-    np.concatenate(blocks, out=packed)
+    packed = aligned_zeros(end + 24).view(np.int64)  # `search` reads a little past an array's end
+    np.concatenate(blocks, out=packed[:end])
     return packed
 
 

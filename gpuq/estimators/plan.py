@@ -38,7 +38,8 @@ class Kernel:
 class Plan:
     method: str
     kernel: Kernel
-    minimum: int = 2048  # replications before an interval is believed
+    minimum: int = 500  # replications before an interval is believed
+    pilot: int = 4096  # and before a run may stop of its own accord
     doubt: float = 0.0  # size of a part of the answer that no affordable run would sample
     caveat: str = ""  # if set, why no interval from this plan can be trusted
     denominator: Kernel | None = None  # its mean score divides the estimate
@@ -49,6 +50,10 @@ class Certain:
     """An answer that needs no simulation."""
 
     value: float
+
+
+class OutOfReach(Exception):
+    """Why no plan can be made for one level. The other levels go on."""
 
 
 class Unsuited(InputError):

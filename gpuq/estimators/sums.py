@@ -114,7 +114,7 @@ def conditional_plan(problem: SumTail) -> Plan:
     )
     # Relative variance is at most 1 / P(X > x), since no score exceeds the factor.
     variance = min(_hidden_variance(problem), 1 / max(float(terms.sf(problem.level)), 1e-18))
-    return Plan("conditional", kernel, minimum=int(max(4096, 300 * variance)))
+    return Plan("conditional", kernel, minimum=int(max(500, 300 * variance)), pilot=16_384)
 
 
 def crude_plan(problem: SumTail, measure: str) -> Plan:

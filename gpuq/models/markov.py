@@ -41,16 +41,23 @@ def stochastic(rows: tuple[tuple[float, ...], ...]) -> Array:
     return matrix / matrix.sum(axis=1, keepdims=True)
 
 
-def stationary(matrix: Array) -> Array:
+def stationary(matrix: Array, *, overwrite: bool = False) -> Array:
     """Grassmann-Taksar-Heyman elimination: it never subtracts, so tiny probabilities keep their digits."""
-    work = np.array(matrix, dtype=float)
+    work, base = matrix if overwrite else np.array(matrix, dtype=float), 0
     for last in range(len(work) - 1, 0, -1):
-        work[:last, last] /= work[last, :last].sum()
+        if not (onward := np.flatnonzero(work[last, :last])).size:
+            base = last  # the states below it are never seen again
+            break
         into = np.flatnonzero(work[:last, last])
-        work[into, :last] += np.outer(work[into, last], work[last, :last])
-    law = np.ones(len(work))
-    for state in range(1, len(work)):
-        law[state] = (law[:state] * work[:state, state]).sum()
+        rows, columns = slice(into[0] if into.size else last, last), slice(onward[0], last)
+        work[rows, last] /= work[last, columns].sum()
+        work[rows, columns] += np.outer(work[rows, last], work[last, columns])
+    law = np.zeros(len(work))
+    law[base] = 1
+    for state in range(base + 1, len(work)):
+        law[state] = (law[base:state] * work[base:state, state]).sum()
+        if law[state] > 1e100:
+            law /= law[state]
     return law / law.sum()
 
 

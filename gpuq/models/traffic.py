@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuq.arrays import Array
+from gpuq.arrays import Array, coarsen, geometric_grid
 from gpuq.laws.base import Law
 from gpuq.models.markov import stationary, stochastic
 from gpuq.models.queues import Fluid
@@ -49,6 +49,13 @@ class Group:
         """What a long period in each state adds to the total mean rate."""
         return self.rates - (0 if self.arrival_rate else self.mean_rate / self.count)
 
+    @cached_property
+    def potential(self) -> Array:
+        """The input, beyond the mean, to be expected after a period of each state ends (up to a constant)."""
+        gain = self.surplus * [law.mean for law in self.tables] * (not self.arrival_rate)
+        value = np.linalg.solve(np.eye(len(gain)) - self.matrix + self.visits, self.matrix @ gain)
+        return coarsen(value - value[0], 24)
+
 
 @dataclass(frozen=True, eq=False)
 class Traffic:
@@ -86,6 +93,17 @@ class Traffic:
     def peak(self) -> float:
         """The highest rate of one source."""
         return max(float(group.rates.max()) for group in self.groups)
+
+    def variance(self, longest: float) -> float:
+        """Roughly that of the input per unit of time, with periods cut off at `longest`."""
+        total = 0.0
+        for group in self.groups:
+            for law, surplus, often in zip(group.tables, group.surplus, group.starts, strict=True):
+                lengths = np.append(0, geometric_grid(min(law.mean, longest) / 30, longest, 1.1))
+                slices = -np.diff(law.partial_integral(lengths))  # E min(X, c)^2 is the integral of 2 x P(X > x)
+                square = (slices * (lengths[1:] + lengths[:-1])).sum() - (not group.arrival_rate) * slices.sum() ** 2
+                total += group.count * often * surplus**2 * max(square, 0)
+        return total
 
     @cached_property
     def onset_rate(self) -> float:

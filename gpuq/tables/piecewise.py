@@ -45,7 +45,7 @@ class Table:
         return cls(int(floor_argument), int(ceil_value), first_bucket, np.stack([first, last], 1), edges, rows)
 
     def piece(self, x: Array) -> Array:
-        bucket = np.minimum(np.maximum((x.view(np.int64) >> BUCKET_SHIFT) - self.first_bucket, 0), len(self.buckets) - 1)
+        bucket = np.minimum(np.maximum((np.asarray(x, float).view(np.int64) >> BUCKET_SHIFT) - self.first_bucket, 0), len(self.buckets) - 1)
         span = self.buckets.take(bucket, axis=0)
         return search_between(self.edges, span[..., 0], span[..., 1], x)
 

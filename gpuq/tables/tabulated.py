@@ -100,10 +100,6 @@ class Tabulated:
         return self.minimum == self.maximum
 
     @cached_property
-    def atomic(self) -> bool:
-        return self.lattice or not self.sf.rows[:, 3:].any()
-
-    @cached_property
     def remainder(self) -> float:
         return 0.0 if self.sf.edges[-1] >= self.maximum else power_remainder(self.sf, self.tail_index)
 
@@ -125,6 +121,20 @@ class Tabulated:
         """A typical positive value; finite even when the mean is not."""
         positive = float(self.sf(0.0))
         return float(self.isf(positive / 3)) if positive > 0 else 0.0
+
+    @cached_property
+    def long_tailed(self) -> bool:
+        """Also true of a capped law that is heavy up to its cap: one large value beats two of half the size."""
+        size = 0.99 * min(float(self.isf(1e-8)), self.maximum)
+        return self.subexponential or bool(size > 8 * self.scale and self.sf(size) > 10 * self.sf(size / 2) ** 2)
+
+    @cached_property
+    def quadrature(self) -> tuple[Array, Array]:
+        """Values and masses that integrate smooth functions of X, far tail first."""
+        nodes, weights = np.polynomial.legendre.leggauss(3)
+        edges = np.append(np.maximum(self.isf.edges, 0), 1)
+        widths = np.diff(edges)[:, None]
+        return self.isf(edges[:-1, None] + widths * (1 + nodes) / 2).ravel(), (widths * weights / 2).ravel()
 
     @cached_property
     def stop_loss(self) -> Table:

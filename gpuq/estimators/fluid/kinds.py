@@ -6,14 +6,41 @@ import numpy as np
 
 from gpuq.arrays import Array, coarsen
 from gpuq.estimators.cells import Cells
-from gpuq.estimators.fluid.long_periods import Planting
-from gpuq.estimators.fluid.periods import EPOCHS, Periods
+from gpuq.estimators.fluid.periods import MODES, Periods
 from gpuq.estimators.fluid.tilting import Cutter, Tilts
 from gpuq.estimators.sampler import Sampler, starts
 from gpuq.laws import Exponential, Poisson
 from gpuq.laws.base import Constant
 from gpuq.models.traffic import Group, Traffic
+from gpuq.tables.piecewise import bucket_edges
 from gpuq.tables.tabulated import Tabulated
+
+
+@dataclass(frozen=True)
+class Boost:
+    """How mode 0 plants long periods."""
+
+    lengths: dict[tuple[Group, int], tuple[float, float]] = field(default_factory=dict)  # as Planting.expected
+    at_start: float = 0.0  # planted periods, for each one needed: among those under way at time 0
+    in_window: float = 0.0
+    fade: float = 0.0  # and this share of in_window again, each time the clock grows by a factor e
+    shares: tuple[float, float, float] = (1, 0, 0)  # of lengths beyond the one needed, near it, and short of it
+    blur: float = 0.5  # how near, as a share of that length
+
+    @property
+    def marks(self) -> tuple[float, ...]:
+        """Where the laws must be cut."""
+        needed = sorted({length for _, length in self.lengths.values()})
+        steps = np.linspace(-1, 1, 5) if len(needed) <= 8 else [0]
+        return tuple(length * (1 + self.blur * step) for length in needed for step in steps)
+
+    def weights(self, cells: Cells, law: Tabulated, length: float) -> Array:
+        shorter = (cells.mean < length) & (cells.mean > min(2 * law.scale, length / 4))
+        ceiling = np.append(cells.high[0], cells.low[:-1]).clip(0, length)
+        evenly = shorter * np.maximum(ceiling - cells.low, 0) / cells.mass
+        parts = zip(self.shares, (cells.mean >= length, np.abs(cells.mean - length) < self.blur * length, evenly), strict=True)
+        weights = [share * part / total for share, part in parts if (total := (part * cells.mass).sum())]
+        return sum(weights, np.zeros(len(cells))) if weights else np.ones(len(cells))
 
 
 @dataclass(eq=False)
@@ -31,30 +58,28 @@ class Kind:
     tilted_moves: Array | None = None
     boost_span: float = 1.0
     spawn: int = -1
-
-
-def _long_weights(cells: Cells, law: Tabulated, length: float) -> Array:
-    """Most of the mass beyond `length`, as the law has it; the rest on shorter periods, fading slowly."""
-    beyond = 1.0 * (cells.mean >= length)
-    shorter = (cells.mean < length) & (cells.mean > min(2 * law.scale, length / 4))
-    ceiling = np.append(cells.high[0], cells.low[:-1]).clip(1e-300, length)
-    spread = shorter * np.maximum(ceiling**0.7 - np.minimum(cells.low, ceiling) ** 0.7, 0) / cells.mass
-    weights = [share * part / total for share, part in ((0.6, beyond), (0.4, spread)) if (total := (part * cells.mass).sum())]
-    return sum(weights, np.zeros(len(cells))) if weights else np.ones(len(cells))
+    surplus: float = 0.0  # its rate less the mean rate of its source
+    later: float = 0.0  # the input, beyond the mean, to be expected after it
 
 
 class Layout:
-    def __init__(self, traffic: Traffic, window: float, cutter: Cutter | None, planting: Planting | None, tilts: Tilts | None) -> None:
+    def __init__(self, traffic: Traffic, window: float, cutter: Cutter | None, boost: Boost, tilts: Tilts | None) -> None:
         self.traffic, self.window, self.cutter, self.tilts = traffic, window, cutter, tilts
-        self.expected = planting.expected if planting else {}
+        self.boost, self.expected = boost, boost.lengths
         self.kinds: list[Kind] = []
         self.sources: list[tuple[int, int, int, float]] = []  # root, census, veteran, periods per time
         self.flow_slots = 0
         # Each tilt's position in its grid, and the time to go at the middle of each epoch.
-        chosen = zip(tilts.tilt.tolist(), tilts.horizon, strict=True) if tilts else ()
-        self.epochs = [(tilt, horizon * (1 - (np.arange(EPOCHS) + 0.5) / EPOCHS)) for tilt, horizon in chosen]
-        self.at_start = [(tilt, np.full(EPOCHS, to_go[0] * EPOCHS / (EPOCHS - 0.5))) for tilt, to_go in self.epochs]
-        for group in traffic.groups:
+        self.epoch_offset, middles = 1.0, np.empty(0)
+        if tilts:
+            self.epoch_offset = 2.0 ** np.floor(np.log2(tilts.horizon.min()))
+            edges = bucket_edges(self.epoch_offset, 1.14 * (tilts.horizon.max() + self.epoch_offset))[1::2] - self.epoch_offset
+            middles = (edges + np.append(0, edges[:-1])) / 2
+        self.epoch_count = len(middles) + 1
+        chosen = list(zip(tilts.tilt.tolist(), tilts.horizon, strict=True)) if tilts else []
+        self.epochs = [(tilt, np.append(np.maximum(horizon - middles, 0), 0)) for tilt, horizon in chosen]
+        self.at_start = [(tilt, np.full(self.epoch_count, horizon)) for tilt, horizon in chosen]
+        for group in sorted(traffic.groups, key=lambda group: not group.arrival_rate):  # the kernel wants flows first
             (self._add_flows if group.arrival_rate else self._add_sources)(group)
 
     def _add(self, law: Tabulated, cells: Cells | None = None) -> int:
@@ -75,10 +100,12 @@ class Layout:
         index = self._add(group.tables[state].excess if residual else group.tables[state])
         kind = self.kinds[index]
         kind.rate, kind.whole, kind.member = float(group.rates[state]), self.traffic.slotted, (group, state)
+        kind.surplus, kind.later = float(group.surplus[state]), float(group.potential[state])
         if kind.member in self.expected:
-            kind.long = _long_weights(kind.cells, kind.law, self.expected[kind.member][1])
+            kind.long = self.boost.weights(kind.cells, kind.law, self.expected[kind.member][1])
         if self.tilts:
             growth, lengths = self.tilts.growth[group], self.tilts.cutter.lengths(kind.law, kind.cells)
+            lengths = np.minimum(lengths, growth.caps[state])
             kind.tilted = np.concatenate(
                 [
                     growth.gain[tilt, state] * np.minimum(lengths, to_go[:, None])
@@ -94,12 +121,12 @@ class Layout:
     def _add_sources(self, group: Group) -> None:
         states = range(len(group.rates))
         fresh, residual = ([self._add_period(group, state, residual=flag) for state in states] for flag in (False, True))
-        wanted, span = self._wanted(group) / group.count, max(0.7 * self.window * group.starts.sum(), 2)
-        root = self._add_root(residual, group.shares, 0.9 * wanted)
+        wanted, span = self._wanted(group) / group.count, max(self.window * group.starts.sum(), 1) + 1
+        root = self._add_root(residual, group.shares, self.boost.at_start * wanted)
         for state in states:
             onward = np.flatnonzero(group.matrix[state])
             chances = group.matrix[state, onward]
-            boosts = chances * np.minimum(0.2 * wanted / (group.visits * span), 0.2)[onward]
+            boosts = chances * np.minimum(self.boost.in_window * wanted / (group.visits * span), 0.2)[onward]
             for index in (fresh[state], residual[state]):
                 self._link(index, [fresh[target] for target in onward], chances, boosts, span)
                 if self.tilts and len(onward) > 1:
@@ -109,16 +136,18 @@ class Layout:
         if self.tilts:
             growth = self.tilts.growth[group]
             rows = [growth.residual_growth(to_go[0])[tilt] for tilt, to_go in self.at_start]
-            self.kinds[root].tilted_moves = np.repeat(rows, EPOCHS, axis=0)
+            self.kinds[root].tilted_moves = np.repeat(rows, self.epoch_count, axis=0)
         self.sources += [(root, -1, -1, float(group.starts.sum()))] * int(group.count)
 
     def _add_flows(self, group: Group) -> None:
-        one, wanted, span = np.ones(1), self._wanted(group), max(0.7 * self.window * group.arrival_rate, 1)
+        one, wanted, span = np.ones(1), self._wanted(group), self.window * group.arrival_rate + 1
         crowd = group.count + float(wanted[0])
         flow, veteran = (self._add_period(group, 0, residual=flag) for flag in (False, True))
         gap = self._add(Exponential(rate=group.arrival_rate)._table)
+        self.kinds[gap].surplus = -group.mean_rate
         self._link(gap, [gap], one, 0 * one, 1)
-        self.kinds[gap].spawn = self._add_root([flow], one, np.minimum(0.2 * wanted / span, 0.2), span)
+        self._link(flow, [flow], one, 0 * one, 1)  # never followed; it makes the flows' root cyclic
+        self.kinds[gap].spawn = self._add_root([flow], one, np.minimum(self.boost.in_window * wanted / span, 0.2), span)
         spread = np.linspace(max(crowd - 8 * crowd**0.5, 0), crowd + 16 * crowd**0.5 + 32, 128)
         number = Poisson(mean=group.count)._table
         census = self._add(number, Cells.cut(number, spread))
@@ -131,16 +160,37 @@ class Layout:
                 [np.log(growth.flow_growth(to_go, tilt)) + growth.arrivals_cumulant(to_go, tilt) for tilt, to_go in left]
             )
             gains = np.array([growth.flow_growth(to_go[0], tilt, residual=True) for tilt, to_go in self.at_start])
-            self.kinds[census].tilted = np.repeat(np.outer(np.log(gains), flows), EPOCHS, axis=0)
+            self.kinds[census].tilted = np.repeat(np.outer(np.log(gains), flows), self.epoch_count, axis=0)
             # No flow is tilted by more than it would be over the whole horizon.
             busiest = [growth.flow_growth(to_go[0], tilt) * to_go[0] * group.arrival_rate for tilt, to_go in self.at_start]
             crowd = max(crowd, min(float(np.max(group.count * gains + busiest)), 4 * crowd + 256))
         self.flow_slots += int(crowd + 10 * crowd**0.5 + 40)
         roots = self._add_root([gap], one, 0 * one), self._add_root([census], one, 0.8 * (wanted > 0))
-        self.sources.append((*roots, self._add_root([veteran], one, 0.9 * wanted / (group.count + wanted)), group.arrival_rate))
+        self.sources.append((*roots, self._add_root([veteran], one, self.boost.at_start * wanted / (group.count + wanted)), group.arrival_rate))
+
+    def next_kind(self, kind: Kind) -> int:
+        """The kind that must follow, if two kinds alternate from there on; else -1."""
+        path = [kind]
+        while len(path) < 4 and len(path[-1].targets) == 1:
+            path.append(self.kinds[path[-1].targets[0]])
+        return kind.targets[0] if len(path) == 4 and path[3] is path[1] else -1
+
+    def surprises(self, longest: float) -> Array:
+        """FluidPlan.surprise, with lengths cut off at `longest`."""
+        cut = [kind.law.partial_integral(np.array([0, longest])) for kind in self.kinds]
+        gain = np.array([kind.surplus * (ends[0] - ends[1]) + kind.later for kind, ends in zip(self.kinds, cut, strict=True)])
+        table = [(kind.surplus, kind.later, (kind.chances * gain[kind.targets]).sum()) for kind in self.kinds]
+        return np.ravel(table)
+
+    def _by_epoch_and_mode(self, rows: Array) -> Array:
+        """Densities laid out so that one draw reads all modes from one cache line."""
+        table = np.ones((rows.shape[1], self.epoch_count, MODES))
+        table[:, :, 0] = rows[1, :, None]
+        table[:, :-1, 1 : 1 + len(self.epochs)] = rows[2:].reshape(-1, self.epoch_count, rows.shape[1]).T[:, :-1]
+        return table
 
     def periods(self, planted_share: float) -> Periods:
-        rows = 2 + EPOCHS * len(self.epochs)
+        rows = 2 + self.epoch_count * len(self.epochs)
 
         def weights(long: Array | None, tilted: Array | None, size: int) -> Array:
             table = np.ones((rows, size))
@@ -160,16 +210,17 @@ class Layout:
         boosted_cells = [np.flatnonzero(density[1]) * (k.long is not None) for k, density in zip(self.kinds, cell_density, strict=True)]
         return Periods(
             sampler=Sampler.of([(kind.law, kind.cells, sums) for kind, sums in zip(self.kinds, cumulative, strict=True)]),
-            rows=rows,
             modes=np.cumsum([0.0, planted_share if self.tilts else 1, *((1 - planted_share) * np.array(shares))]),
-            epochs_per_time=EPOCHS / self.tilts.horizon if self.tilts else np.empty(0),
+            epoch_offset=self.epoch_offset,
+            epochs=self.epoch_count,
             horizon=float(self.tilts.horizon.max()) if self.tilts else 0.0,
             first_move=starts([len(kind.targets) for kind in self.kinds]),
             target=np.array([target for kind in self.kinds for target in kind.targets], dtype=np.int64),
             move_cumulative=np.hstack([np.cumsum(part, axis=1) - part for part in moves]).ravel(),
-            move_density=(np.hstack(moves) / chances).T.ravel(),
+            move_density=self._by_epoch_and_mode(np.hstack(moves) / chances),
             first_cell=starts([len(kind.cells) for kind in self.kinds]),
-            cell_density=np.hstack(cell_density).T.ravel(),
+            cell_density=self._by_epoch_and_mode(np.hstack(cell_density)),
+            boost_fade=self.boost.fade,
             boost=np.array([kind.boosts.sum() for kind in self.kinds]),
             boost_span=np.array([kind.boost_span for kind in self.kinds]),
             boost_below=np.array([k.cells.edges[at[-1] + 1] * (k.long is not None) for k, at in zip(self.kinds, boosted_cells, strict=True)]),

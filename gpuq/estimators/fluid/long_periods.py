@@ -7,7 +7,6 @@ import numpy as np
 
 from gpuq.arrays import Array, geometric_grid
 from gpuq.models.traffic import Group, Traffic
-from gpuq.tables.tabulated import Tabulated
 
 MAX_OVERLAP = 12
 _MOST_FORCED = 12
@@ -79,7 +78,7 @@ class _Search:
             (group, state)
             for group in goal.traffic.groups
             for state, law in enumerate(group.tables)
-            if goal.surplus(group)[state] > 1e-9 * group.rates.max() and (lone or _long_tailed(law))
+            if goal.surplus(group)[state] > 1e-9 * group.rates.max() and (lone or law.long_tailed)
         ]
         self.surplus = np.array([goal.surplus(group)[state] for group, state in self.members])
         self.present = np.array([group.count * group.shares[state] for group, state in self.members])
@@ -115,12 +114,6 @@ class _Search:
             if self.climb(chosen) > 1e-9 * self.goal.drift:
                 found.add(tuple(sorted(chosen)))
         return found
-
-
-def _long_tailed(law: Tabulated) -> bool:
-    """Also true of a capped law that is heavy up to its cap: one long period beats two of half the length."""
-    length = 0.99 * min(float(law.isf(1e-8)), law.maximum)
-    return law.subexponential or (length > 8 * law.scale and law.sf(length) > 10 * law.sf(length / 2) ** 2)
 
 
 def plan_planting(goal: Goal) -> Planting | None:

@@ -8,22 +8,23 @@ import numpy as np
 from gpuq.arrays import Array, search_between
 from gpuq.estimators.sampler import Sampler
 
-EPOCHS = 32
+MODES = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Periods:
     sampler: Sampler
-    rows: int
     modes: Array
-    epochs_per_time: Array
     horizon: float
+    epoch_offset: float
+    epochs: int
     first_move: Array
     target: Array
     move_cumulative: Array
     move_density: Array
     first_cell: Array
     cell_density: Array
+    boost_fade: float
     boost: Array
     boost_span: Array
     boost_below: Array
@@ -33,16 +34,17 @@ class Periods:
         """Whether each kind has more than one move."""
         return np.diff(self.first_move) > 1
 
-    def _tilt_row(self, tilt: Array, now: Array) -> Array:
-        epoch = np.minimum(now * self.epochs_per_time[tilt], EPOCHS).astype(np.int64)
-        return np.where(epoch < EPOCHS, 2 + tilt * EPOCHS + epoch, 0)
+    def _epoch(self, now: Array) -> Array:
+        buckets = np.append(self.epoch_offset, now + self.epoch_offset).view(np.int64) >> 49
+        return np.where(now < self.horizon, buckets[1:] - buckets[0], self.epochs - 1)
 
     def choose(self, ended: Array, index: Array, now: Array, v: Array, mode: Array) -> tuple[Array, Array, Array]:
         """The move, the row of proposals, and the chance that mode 0 gives to row 1."""
-        chance = self.boost[ended] * np.minimum(self.boost_span[ended] / np.maximum(index, 1), 1)
+        span = self.boost_span[ended]
+        chance = self.boost[ended] * np.where(index > span, self.boost_fade * span / np.maximum(index, 1), 1)
         row, move = (v < chance).astype(np.int64), self.first_move[ended]
-        if len(self.epochs_per_time):
-            row = np.where(mode > 0, self._tilt_row(mode - 1, now), row)
+        if self.horizon:
+            row = np.where(mode > 0, (2 + (mode - 1) * self.epochs + self._epoch(now)) * (now < self.horizon), row)
         if self.branches[ended].any():
             v = np.where(mode > 0, v, np.where(row, v, v - chance) / np.where(row, np.maximum(chance, 1e-300), 1 - chance))
             base = row * len(self.target)
@@ -52,16 +54,16 @@ class Periods:
     def draw(self, ended: Array, index: Array, now: Array, u: Array, v: Array, mode: Array) -> tuple[Array, Array, Array]:
         """Kind, length, and the logarithm of each mode's density over the true one."""
         move, row, chance = self.choose(ended, index, now, v, mode)
-        kind, u, tilts = self.target[move], u.copy(), np.arange(len(self.epochs_per_time))
-        densities = np.ones((len(kind), 1 + len(tilts)))
+        kind, u, modes = self.target[move], u.copy(), len(self.modes) - 1
+        densities = np.ones((len(kind), modes))
         densities[:, 0] -= chance
         if (slow := np.flatnonzero((row > 0) | (now < self.horizon) | (u < self.boost_below[kind]))).size:
             cell, biased = self.sampler.cell_of(kind[slow], u[slow]), row[slow] > 0
             at = slow[biased]
             u[at], _, cell[biased] = self.sampler.bias(kind[at], row[at], u[at])
-            own = np.column_stack([np.ones(len(slow), dtype=np.int64), self._tilt_row(tilts, now[slow, None])])
-            density = self.move_density[move[slow, None] * self.rows + own]
-            density *= self.cell_density[(self.first_cell[kind[slow]] + cell)[:, None] * self.rows + own]
+            epoch = self._epoch(now[slow])
+            density = self.move_density[move[slow], epoch, :modes]
+            density *= self.cell_density[self.first_cell[kind[slow]] + cell, epoch, :modes]
             densities[slow, 0] += chance[slow] * density[:, 0]
             densities[slow, 1:] = density[:, 1:]
         return kind, self.sampler.value(kind, u), np.log(np.maximum(densities, 1e-300))

@@ -1,13 +1,12 @@
 """Fluid queues in blocks of time: draw every period of a block, sort the events, scan. Twin of kernels/fluid.h."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from gpuq.arrays import Array, ragged_range
-from gpuq.estimators.fluid.meter import ONSET, Meter, carried_forward
-from gpuq.estimators.fluid.periods import Periods
+from gpuq.estimators.fluid.meter import BUSY, ONSET, Meter, carried_forward
+from gpuq.estimators.fluid.periods import MODES, Periods
 from gpuq.estimators.philox import Random
 from gpuq.estimators.plan import Kernel, Tick
 
@@ -28,11 +27,16 @@ class FluidPlan(Kernel):
     far: float
     remainder_score: float
     remainder_divisor: float
+    leverage_above: float
+    leverage_promised: float
+    longest_surprise: float
     leaves: int
+    surprise: Array
     roots: Array
     rate: Array
     active: Array
     whole: Array
+    next_kind: Array
     spawn: Array
     census: Array
     veteran: Array
@@ -42,19 +46,11 @@ class FluidPlan(Kernel):
     periods_per_time: Array  # by source
 
     def scratch_words(self, source_words: int) -> int:
-        return 5 * self.leaves + len(self.periods.epochs_per_time) + source_words * len(self.roots)
+        return 3 * self.leaves + MODES + source_words * (len(self.roots) + int((self.census >= 0).sum()))
 
     def batch_size(self) -> int:
         events = self.leaves + 8 * self.events_per_time * self.window
         return int(np.clip(min(2e5 / self.leaves, 4e6 / events), 4, 4096))
-
-    @cached_property
-    def fixed_order(self) -> Array:
-        """For kinds that lead only to kinds with one move: those that come 0, 1 and 2 periods later; else -1."""
-        periods = self.periods
-        after = periods.target[np.minimum(periods.first_move[:-1], len(periods.target) - 1)]
-        order = np.column_stack([np.arange(len(after)), after, after[after]])
-        return np.where((~periods.branches[order].any(axis=1) & (after[order[:, 2]] == after))[:, None], order, -1)
 
     def outcomes(self, random: Random, tick: Tick) -> Array:
         batch = _Batch(self, random)
@@ -77,11 +73,12 @@ class _Batch:
         self.was_silent = np.zeros(count, dtype=bool)
         self.score, self.divisor, self.control, self.steps = np.zeros((4, count))
         self.survival_weight = np.ones(count)
+        self.promises = np.zeros((2, count))
         self.log_densities = np.zeros((count, len(plan.periods.modes) - 1))
         self.kind = np.tile(plan.roots, count)
         self.clock, self.index = np.zeros(len(self.kind)), np.zeros(len(self.kind), dtype=np.int64)
         self.flows = (np.empty(0, dtype=np.int64), np.empty(0), np.empty(0, dtype=np.int64))  # lane, end, kind
-        self.events: list[tuple[Array, ...]] = []  # lane, time, change of rate, change of activity
+        self.events: list[tuple[Array, ...]] = []  # lane, time, change of rate and of activity, surprise, two promises
         self.drawn: list[tuple[Array, ...]] = []  # lane, time, log densities
         self._start_veterans()
 
@@ -96,9 +93,12 @@ class _Batch:
 
     def _begin(self, lane: Array, start: Array, ended: Array, kind: Array, length: Array, logs: Array) -> None:
         plan, time = self.plan, self._event_time(start)
-        self.events.append((lane, time, plan.rate[kind] - plan.rate[ended], plan.active[kind] - plan.active[ended]))
+        terms, limit = plan.surprise.reshape(-1, 3), plan.control.reshape(-1, 5)
+        surprise = terms[kind, 0] * np.minimum(length, plan.longest_surprise) + terms[kind, 1] - terms[ended, 2]
+        promises = [(start + length) * (1 - 1e-9) * (part > limit[kind, 0]) for part in (length, length - np.maximum(plan.window - start, 0))]
+        changes = plan.rate[kind] - plan.rate[ended], plan.active[kind] - plan.active[ended]
+        self.events.append((lane, time, *changes, surprise, *promises))
         self.drawn.append((lane, time, logs))
-        limit = plan.control.reshape(-1, 5)
         if (long := np.flatnonzero((length > limit[kind, 0]) & (start <= plan.window))).size:
             limit, length, lead = limit[kind[long]].T, length[long], plan.window - start[long]
             gain = limit[1] * np.minimum(length - limit[0], lead) + limit[3] * np.clip(length - limit[2], 0, lead)
@@ -122,10 +122,9 @@ class _Batch:
 
     def _ended_kinds(self, first: Array, index: Array, v: Array, mode: Array) -> Array:
         """The kind before each of a row of periods."""
-        order, depth = self.plan.fixed_order[first], index.shape[1]
-        ended = order[:, np.append(0, 1 + np.arange(depth - 1) % 2)]
-        ended[:, 0] = first
-        if depth > 1 and (loose := np.flatnonzero(order[:, 0] < 0)).size:
+        second, depth = self.plan.next_kind[first], index.shape[1]
+        ended = np.column_stack([first, second, self.plan.next_kind[second]])[:, np.append(0, 1 + np.arange(depth - 1) % 2)]
+        if depth > 1 and (loose := np.flatnonzero(second < 0)).size:
             # Tabulate each step's map from kind to kind, and compose the maps by doubling.
             periods, kinds = self.plan.periods, self._reachable(first[loose])
             shape = (len(loose), depth - 1, len(kinds))
@@ -171,41 +170,61 @@ class _Batch:
         lane, time, kind = self.flows
         running = np.isin(lane, self.lanes)
         over = running & (time < end)
-        self.events.append((lane[over], time[over], -plan.rate[kind[over]], -plan.active[kind[over]]))
+        self.events.append((lane[over], time[over], -plan.rate[kind[over]], -plan.active[kind[over]], *np.zeros((3, over.sum()))))
         self.flows = (lane[running & ~over], time[running & ~over], kind[running & ~over])
 
-    def _segments(self, end: float) -> tuple[Array, Array, Array]:
-        """Rows of boundary times, and of the net rate and the activity between them."""
-        lane, time, rate, activity = map(np.concatenate, zip(*self.events, strict=True))
+    def _segments(self, end: float) -> tuple[Array, ...]:
+        """Rows of boundary times; of the net rate and activity between them; and of each event's surprise and promises."""
+        lane, *columns = map(np.concatenate, zip(*self.events, strict=True))
+        columns = columns[: 6 if self.plan.leverage_promised else 3]
         self.events = []
         row = np.searchsorted(self.lanes, lane).astype(np.uint16)
         order = np.argsort(row, kind="stable")
         counts = np.bincount(row, minlength=len(self.lanes))
         self.steps[self.lanes] += counts + 1
         row, column = ragged_range(counts)
-        table = np.zeros((3, len(self.lanes), counts.max() + 2))
-        table[0], table[:, :, 0] = end, np.broadcast_arrays(self.now, self.net[self.lanes], self.active[self.lanes])
-        table[:, row, column + 1] = time[order], rate[order], activity[order]
-        times, rate, activity = np.take_along_axis(table, np.argsort(table[0], axis=1, kind="stable")[None], axis=2)
+        width = counts.max() + 2
+        table = np.zeros((len(columns), len(self.lanes), width))
+        table[0], table[:3, :, 0] = end, np.broadcast_arrays(self.now, self.net[self.lanes], self.active[self.lanes])
+        place = np.empty_like(order)
+        place[order] = row * width + column + 1
+        for layer, values in zip(table, columns, strict=True):
+            layer.ravel()[place] = values
+        by_time = np.argsort(table[0], axis=1, kind="stable") + width * np.arange(len(self.lanes))[:, None]
+        times, rate, activity, *extras = (layer.take(by_time) for layer in table)
         net, active = np.cumsum(rate[:, :-1], axis=1), np.cumsum(activity[:, :-1], axis=1)
         self.net[self.lanes], self.active[self.lanes] = net[:, -1], active[:, -1]
-        return times, np.where(np.abs(net) > self.plan.rate_tolerance, net, 0), active > 0
+        return times, np.where(np.abs(net) > self.plan.rate_tolerance, net, 0), active > 0, *extras
+
+    def _leverage(self, copy: int, content: Array, after: Array, times: Array, promises: Array) -> Array:
+        """At the start of each segment. A promise counts from the first time after its own."""
+        plan, lanes, now = self.plan, self.lanes, times[:, :-1]
+        made = np.maximum.accumulate(np.maximum(promises[:, :-1], self.promises[copy, lanes, None]), axis=1)
+        promise = carried_forward(self.promises[copy, lanes], made, np.diff(times, axis=1) > 0)
+        self.promises[copy, lanes] = promise[:, -1]
+        above = np.column_stack([content, after[:, :-1]]) > plan.meter.level
+        return np.where(above, plan.leverage_above, plan.leverage_promised * (now < promise[:, :-1]))
 
     def advance(self) -> None:
         plan, meter, lanes = self.plan, self.plan.meter, self.lanes
         span = max(_BLOCK_EVENTS / len(lanes), 2 * len(plan.roots)) / plan.events_per_time
         end = min(self.mark, float(self._event_time(np.float64(self.now + max(span, 1e-9 * self.now)))))
         self._draw_until(end)
-        times, net, active = self._segments(end)
+        times, net, active, *surprises = self._segments(end)
         real, onset = np.diff(times, axis=1) > 0, active
         if meter.measure == ONSET:
             sending = carried_forward(~self.was_silent[lanes], active, real)
             onset, self.was_silent[lanes] = sending[:, 1:] & ~sending[:, :-1], ~sending[:, -1]
         score, *older = meter.advance(self.older[lanes], times, net, active, onset)
+        if surprises:
+            score -= surprises[0][:, :-1] * self._leverage(0, self.older[lanes, 0], older[0], times, surprises[1])
+            self.promises[1, lanes] = np.maximum(self.promises[1, lanes], surprises[2].max(axis=1) * (self.now < plan.window))
         self.older[lanes] = np.column_stack([part[:, -1] for part in older])
         stop, going = np.full(len(self.mode), np.inf), np.ones(len(lanes), dtype=bool)
         if self.now >= plan.window:
             lost, *newer = meter.advance(self.newer[lanes], times, net, active, onset & (times[:, :-1] > plan.window))
+            if surprises:
+                lost -= surprises[0][:, :-1] * self._leverage(1, self.newer[lanes, 0], newer[0], times, surprises[2])
             self.newer[lanes] = np.column_stack([part[:, -1] for part in newer])
             met = meter.met((older[0], older[1]), (newer[0], newer[1]), times[:, 1:]) & real
             going = ~met.any(axis=1)
@@ -226,10 +245,14 @@ class _Batch:
 
     def _roulette(self, going: Array) -> Array:
         self.mark, self.marks = 2 * self.mark, self.marks + 1
-        playing = going & (self.newer[self.lanes, 0] > self.plan.far)
+        descending = (self.now >= self.promises[0, self.lanes]) & (self.plan.leverage_above > 0)
+        playing = going & (np.where(descending, self.older[self.lanes, 0], self.newer[self.lanes, 0]) > self.plan.far)
+        if self.plan.meter.measure == BUSY:
+            playing &= self.now - self.newer[self.lanes, 1] > self.plan.meter.level
         lanes = self.lanes[playing]
         survives = self.random.pair(lanes, _OWN_STREAM, self.marks)[0] < 0.5
-        remainder = np.where(survives, -1, 1) * self.survival_weight[lanes] * (self.older[lanes, 0] - self.newer[lanes, 0])
+        gap = self.older[lanes, 0] - np.maximum(self.newer[lanes, 0], self.plan.meter.level)
+        remainder = np.where(survives, -1, 1) * self.survival_weight[lanes] * gap
         self.score[lanes] += self.plan.remainder_score * remainder
         self.divisor[lanes] += self.plan.remainder_divisor * remainder
         self.survival_weight[lanes] *= 2

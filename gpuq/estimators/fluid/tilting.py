@@ -39,6 +39,7 @@ class Cutter:
         cuts = [thresholds(law, 0, self.low, self.detail), geometric_grid(self.low, self.high, 1 + 0.15 / self.detail)]
         cuts += [geometric_grid(min(law.scale or self.low, self.low), self.low, 1.5), geometric_grid(self.high, 64 * self.high, 2)]
         points = np.concatenate([*cuts, self.marks])
+        points = points[(law.sf(points) > 1e-40) | np.isin(points, self.marks)]
         return Cells.cut(law, np.floor(points) if self.slotted else points)
 
     def lengths(self, law: Tabulated, cells: Cells) -> Array:
@@ -50,7 +51,7 @@ class Growth:
     """ln v for one group, on a grid of tilts and times to go."""
 
     def __init__(self, group: Group, rates: Array, thetas: Array, times: Array, cutter: Cutter, caps: Array) -> None:
-        self.group, self.thetas, self.times = group, thetas, np.append(0, times)
+        self.group, self.caps, self.thetas, self.times = group, caps, thetas, np.append(0, times)
         self.gain = np.outer(thetas, rates)[:, :, None]
         self.fresh, self.residual = (
             self._atoms([law.excess if residual else law for law in group.tables], cutter, caps) for residual in (0, 1)
@@ -189,20 +190,21 @@ def survey(goal: Goal, length: float, caps: Mapping[tuple[Group, int], float]) -
     return Survey(float(by_time[best]), float(thetas[np.argmax(table[best])]), float(time), float(memory))
 
 
-def plan_tilts(goal: Goal, rough: Survey, marks: tuple[float, ...]) -> Tilts:
+def plan_tilts(goal: Goal, rough: Survey, marks: tuple[float, ...], caps: Mapping[tuple[Group, int], float]) -> Tilts:
     traffic, states = goal.traffic, sum(len(group.rates) for group in goal.traffic.groups)
     last = rough.time * (1 if goal.is_duration else 10)
     first = max(min(traffic.period, rough.time) / 16, 1e-4 * rough.time, traffic.slotted)
     times = np.append(geometric_grid(first, last / 100, 1.4)[:-1], geometric_grid(max(first, last / 100), last, 1.12))
     thetas = geometric_grid(rough.theta / 8, rough.theta * 5, 1.05)
-    cutter = Cutter(rough.time / 6, last, 2 if states <= 24 else 0.7, traffic.slotted, marks)
-    growth, table = _exponents(goal, thetas, times, cutter, {})
+    cutter = Cutter(rough.time / 6, last, 1 if states <= 24 else 0.7, traffic.slotted, marks)
+    growth, table = _exponents(goal, thetas, times, cutter, caps)
     by_time, tilt = table.max(axis=1), table.argmax(axis=1)
     if goal.is_duration:
         share = np.full(len(tilt), 1 / len(tilt))
         return Tilts(growth, cutter, tilt, np.full(len(tilt), times[-1]), share, float(by_time[0]), thetas[tilt[0]], last)
+    by_time[(tilt == len(thetas) - 1) & (times < rough.time)] = np.inf  # they would need a steeper tilt
     best = int(np.argmin(by_time))
-    near = np.flatnonzero(by_time <= by_time[best] + 2.5)
+    near = np.flatnonzero(by_time <= by_time[best] + 1)
     count = int(np.clip(np.log(times[near[-1]] / times[near[0]]) / np.log(1.3) + 2, 2, MAX_TILTS if states <= 24 else 3))
     wanted = np.geomspace(times[near[0]], times[near[-1]], 2 * count + 1)[1::2]
     chosen = np.unique(np.minimum(np.searchsorted(times, wanted), len(times) - 1))

@@ -97,4 +97,4 @@ def crude_plan(setup: Setup) -> Plan:
         quantiles=[law.isf for law in laws],
     )
     unbounded = setup.measure == "loss" or (setup.measure == "tail" and np.isinf(setup.buffer))
-    return Plan("crude", kernel, minimum=512, caveat=INFINITE_VARIANCE * (unbounded and setup.tail_index <= 2))
+    return Plan("crude", kernel, minimum=100, pilot=512, caveat=INFINITE_VARIANCE * (unbounded and setup.tail_index <= 2))

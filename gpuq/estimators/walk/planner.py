@@ -86,4 +86,4 @@ def sum_plan(problem: SumTail, measure: str) -> Plan:
         importance=np.zeros(3 * setup.phases),
         outlook=np.ones(2 * setup.phases),
     )
-    return Plan("importance", kernel, minimum=8192)
+    return Plan("importance", kernel, minimum=2000, pilot=8192)

@@ -1,0 +1,127 @@
+"""Spreads ranges of replications over the workers of a Dask cluster."""
+
+import logging
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from gpuq import __version__
+from gpuq.backends.base import Pace, choose_backend
+from gpuq.engine.workers import LocalWorkers, Workers
+from gpuq.errors import InputError, RunFailure
+from gpuq.estimators.plan import Plan
+from gpuq.results.moments import Moments
+
+_TASK_SECONDS = 2.0  # so a lost worker, or Ctrl-C, wastes little
+_MOST_LOSSES = 20
+
+
+@cache
+def _local_workers(backend: str) -> LocalWorkers:
+    return LocalWorkers(choose_backend(backend, threads=1)[0])  # Dask runs one task on each of a worker's threads
+
+
+class _Shipped:
+    """Keeps Dask from taking the plan's dataclasses apart."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+
+    def itself(self) -> "_Shipped":
+        return self
+
+
+def _task(shipped: _Shipped, backend: str, version: str, seed: int, first: int, count: int, patience: float) -> Any:
+    if version != __version__:
+        raise RunFailure(f"a worker has gpuq {__version__}, and the client {version}")
+    workers = _local_workers(backend)
+    workers.prepare(shipped.plan)
+    began = time.monotonic()
+    pace = Pace(lambda: time.monotonic() > began + _TASK_SECONDS, lambda: time.monotonic() > began + patience)
+    return workers.tally(shipped.plan, seed, first, count, pace), workers.name, workers.device
+
+
+class ClusterWorkers(Workers):
+    chunk = 2**30
+
+    def __init__(self, client: Any, backend: str) -> None:
+        self.client, self.backend = client, backend
+        self.name, self.device = backend, "Dask"
+        self.seen: set[tuple[str, str]] = set()
+        self.shipped: tuple[Plan | None, Any] = (None, None)
+
+    def _submit(self, plan: Plan, seed: int, first: int, count: int, patience: float) -> Any:
+        if self.shipped[0] is not plan:  # as a task, not scattered data, so that the scheduler can make it again
+            self.shipped = plan, self.client.submit(_Shipped(plan).itself, key=f"gpuq-plan-{uuid.uuid4().hex}")
+        arguments = (self.shipped[1], self.backend, __version__, seed, first, count, patience)
+        return self.client.submit(_task, *arguments, key=f"gpuq-{uuid.uuid4().hex}", priority=-first)
+
+    def tally(self, plan: Plan, seed: int, first: int, count: int, pace: Pace) -> Moments:
+        import warnings
+
+        from distributed import KilledWorker, wait
+
+        slots = max(sum(self.client.nthreads().values()), 1)
+        size = min(-(-count // slots), Workers.chunk)
+        waiting = [(first, count, 5 * _TASK_SECONDS)]  # start, count and patience of what is not yet given out
+        running: dict[Any, tuple[int, int, float]] = {}
+        done: dict[int, Moments] = {}
+        losses = 0
+        while (waiting or running) and not pace.abandon():
+            if pace.wind_down():
+                frontier = max([*done, *(start for start, _, _ in running.values())], default=first + 1)
+                waiting = [piece for piece in waiting if piece[0] < frontier]
+            waiting.sort(reverse=True)
+            while waiting and len(running) < slots:
+                start, length, patience = waiting.pop()
+                # Split what is left among the idle threads, so that all finish together.
+                taken = min(length, size, length if waiting else -(-length // (slots - len(running))))
+                waiting += [(start + taken, length - taken, patience)] if taken < length else []
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    running[self._submit(plan, seed, start, taken, patience)] = (start, taken, patience)
+            try:
+                finished = wait(list(running), timeout=0.25, return_when="FIRST_COMPLETED").done if running else ()
+            except TimeoutError:
+                slots = max(sum(self.client.nthreads().values()), 1)
+                continue
+            for future in finished:
+                start, length, patience = running.pop(future)
+                try:
+                    done[start], name, device = future.result()
+                    self.seen.add((name, device))
+                except KilledWorker:
+                    done[start], losses, self.shipped = Moments(), losses + 1, (None, None)
+                    if losses > _MOST_LOSSES:
+                        raise RunFailure("the cluster's workers keep dying") from None
+                if (got := done[start].count) < length:
+                    waiting.append((start + got, length - got, patience if got else 4 * patience))
+            pace.report(sum(moments.count for moments in done.values()))
+        self.client.cancel(list(running))
+        if self.seen:
+            self.name = "+".join(sorted({name for name, _ in self.seen}))
+            self.device = f"Dask, {slots} threads: " + "; ".join(sorted({device for _, device in self.seen}))
+        total = Moments()
+        while (part := done.get(first + total.count)) and part.count:
+            total += part
+        return total
+
+
+@contextmanager
+def connected(address: str) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("needs Dask; install gpuq's extra 'cluster'", "scheduler") from None
+    if not address.strip():
+        raise InputError("must be an address, such as tcp://host:8786", "scheduler")
+    logging.getLogger("distributed").setLevel(logging.ERROR)
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot connect to {address}: {error}", "scheduler") from None
+    with client:
+        yield client

@@ -1,0 +1,145 @@
+"""One run of one scenario, from checking its input to its last checkpoint."""
+
+import logging
+import os
+import secrets
+import signal
+import sys
+import time
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from gpuq.backends.base import check_threads, choose_backend
+from gpuq.engine.loop import Loop
+from gpuq.engine.report import build_result, identity_of
+from gpuq.engine.shards import WHOLE, parse_shard
+from gpuq.engine.signals import Flags, caught
+from gpuq.engine.workers import LocalWorkers, Workers
+from gpuq.errors import InputError, RunFailure
+from gpuq.estimators.choice import check_method
+from gpuq.files import check_writable
+from gpuq.models.question import Question
+from gpuq.models.scenario import Scenario
+from gpuq.results.hdf5 import load, write_result
+from gpuq.results.result import Result
+from gpuq.results.state import Cell, State
+from gpuq.theory.asymptotics import first_order_or_nan
+
+log = logging.getLogger("gpuq")
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Where and how a scenario runs; none of this changes the answer."""
+
+    threads: int | None = None
+    client: Any = None
+    progress: bool | None = None  # by default, when standard error is a terminal
+    output: str | os.PathLike[str] | None = None
+    force: bool = False
+    resume: bool = False
+    shard: Any = None
+
+
+@cache
+def _say_once(line: str) -> None:
+    log.warning(line)
+
+
+def open_workers(backend: str, setting: Setting) -> Workers:
+    if setting.client is not None:
+        from gpuq.engine.cluster import ClusterWorkers
+
+        if not hasattr(setting.client, "nthreads"):
+            raise InputError("must be a dask.distributed.Client", "client")
+        return ClusterWorkers(setting.client, backend)
+    chosen, line = choose_backend(backend, setting.threads)
+    if line:
+        _say_once(line)
+    return LocalWorkers(chosen)
+
+
+def progress_bar(setting: Setting, **options: Any) -> Any:
+    from tqdm import tqdm
+
+    hidden = not (sys.stderr.isatty() if setting.progress is None else setting.progress)
+    pause = 0.1 if sys.stderr.isatty() else 30  # a batch job's log needs few updates
+    return tqdm(disable=hidden, leave=False, delay=0.3, mininterval=pause, maxinterval=pause, miniters=0, **options)
+
+
+def fresh_seed() -> int:
+    return secrets.randbits(53)  # so that JSON readers keep every digit
+
+
+class Job:
+    def __init__(self, scenario: Scenario, setting: Setting) -> None:
+        self.setting, self.shard = setting, parse_shard(setting.shard)
+        check_threads(setting.threads)
+        self.questions = scenario.questions()
+        for question in self.questions:
+            if isinstance(question, Question):
+                check_method(question, scenario.run.method)
+        if setting.resume and setting.output is None:
+            raise InputError("needs an output file", "resume")
+        self.output = None if setting.output is None else check_writable(setting.output, setting.force or setting.resume)
+        self.seconds, seed = 0.0, scenario.run.seed
+        if setting.resume and self.output and self.output.exists():
+            self.state = self._resumed(scenario, self.output)
+        else:
+            shards = [] if self.shard == WHOLE else [(self.shard.position, self.shard.total)]
+            cells = [Cell() if isinstance(q, Question) else Cell("none", caveat=str(q)) for q in self.questions]
+            self.state = State(identity_of(scenario), cells, [fresh_seed() if seed is None else seed], shards, scenario.samples())
+        self.scenario = scenario._replace(run=scenario.run._replace(seed=self.state.seeds[0])._with_defaults())
+        self.flags = Flags()
+
+    def _resumed(self, scenario: Scenario, path: Path) -> State:
+        earlier = load(path)
+        state = earlier._state
+        if state is None or state.identity != identity_of(scenario):
+            raise InputError(f"{path} holds a different scenario: its model, measure, levels, sweep or method differ", "resume")
+        if scenario.run.seed not in (None, state.seeds[0]):
+            raise InputError(f"{path} was started with seed {state.seeds[0]}, not {scenario.run.seed}", "resume")
+        if self.shard != WHOLE and state.shards != [self.shard]:
+            raise InputError(f"{path} does not hold shard {self.shard.position}/{self.shard.total}", "resume")
+        if self.shard != WHOLE and earlier._scenario().run.replications != scenario.run.replications:
+            raise InputError("changing 'replications' would make the shards overlap; merge them, then resume", "resume")
+        self.seconds = earlier.seconds
+        return state if self.shard != WHOLE else replace(state, shards=[])
+
+    def run(self, workers: Workers | None = None) -> Result:
+        """On a failure the work so far is written before the error goes on."""
+        workers = workers or open_workers(self.scenario.run.backend, self.setting)
+        live = [index for index, question in enumerate(self.questions) if isinstance(question, Question)]
+        tasks: list[tuple[Any, Cell]] = [(self.questions[index], self.state.cells[index]) for index in live]
+        began = time.monotonic()
+
+        def result(why: str) -> Result:
+            done = None if self.shard == WHOLE else {live[index] for index in loop.finished}
+            seconds = self.seconds + time.monotonic() - began
+            built = build_result(self.scenario, self.state, workers.name, workers.device, seconds, why, done)
+            if self.output:
+                write_result(built, self.output)
+            return built
+
+        def checkpoint() -> None:
+            try:
+                result("the run had not ended")
+            except RunFailure as error:
+                _say_once(f"{error}; the last good file is kept, and the run goes on")
+
+        layout = "{percentage:3.0f}% of the work |{bar}| {elapsed}<{remaining}{postfix}"
+        with caught(batch=self.output is not None) as self.flags, progress_bar(self.setting, total=len(tasks) + 1e-9, bar_format=layout) as bar:
+            for question, cell in tasks:
+                cell.asymptotic = first_order_or_nan(question)
+            loop = Loop(tasks, self.scenario.run, workers, self.flags, self.shard, checkpoint if self.output else None, bar)
+            try:
+                loop.run()
+            except Exception:
+                if self.output and any(cell.segments for cell in self.state.cells):
+                    result("the run failed")
+                raise
+            if self.flags.stop:
+                return result(f"the run was stopped by {signal.Signals(self.flags.stop).name}")
+            return result("max_seconds ran out" if len(loop.finished) < len(tasks) else "")

@@ -1,0 +1,129 @@
+"""Result files; docs/files.md gives the format. They are built and parsed in memory, so HDF5 never needs a lock."""
+
+import io
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gpuq.errors import InputError
+from gpuq.files import replacing
+from gpuq.results.moments import Moments
+from gpuq.results.result import ATTRIBUTES, NUMBERS, TEXTS, Result
+from gpuq.results.state import Cell, Segment, State
+
+FORMAT_VERSION = 1
+MAX_BYTES = 2**32
+_TEXT = h5py.string_dtype()
+
+
+def _put(group: Any, name: str, values: Any) -> Any:
+    values = np.asarray(values)
+    is_text = values.dtype.kind == "U"
+    return group.create_dataset(name, data=values.astype(object) if is_text else values, dtype=_TEXT if is_text else None)
+
+
+def _get(group: Any, name: str) -> Any:
+    dataset = group[name]
+    if not isinstance(group.get(name, getlink=True), h5py.HardLink) or dataset.external or dataset.nbytes > MAX_BYTES:
+        raise ValueError(f"{name} is too large, or not stored in the file itself")
+    return dataset.asstr()[()].astype(str) if dataset.dtype.kind == "O" else dataset[()]
+
+
+def write_result(result: Result, path: Path) -> None:
+    image = io.BytesIO()
+    with h5py.File(image, "w", track_order=True) as file:
+        file.attrs.update(format="gpuq", format_version=FORMAT_VERSION)
+        file.attrs.update({name: getattr(result, name) for name in ATTRIBUTES})
+        file.attrs.update(dimensions=json.dumps([*result.sweep, "level"]), details=json.dumps(result.details))
+        scales = []
+        for name, values in (result.sweep | {"level": result.level}).items():
+            scales.append(_put(file, name.replace("/", "_"), values))
+            scales[-1].make_scale(name)
+        for name in NUMBERS + TEXTS:
+            dataset = _put(file, name, getattr(result, name))
+            for axis, scale in enumerate(scales):
+                dataset.dims[axis].attach_scale(scale)
+        if result._state:
+            _write_state(file.create_group("state"), result._state)
+    with replacing(path) as output:
+        output.write(image.getbuffer())
+
+
+def _write_state(group: Any, state: State) -> None:
+    group.attrs["identity"] = state.identity
+    _put(group, "seeds", np.array(state.seeds, dtype=np.int64))
+    _put(group, "shards", np.array(state.shards, dtype=np.int64).reshape(-1, 2))
+    _put(group, "plans", [(cell.minimum, cell.doubt, cell.certain) for cell in state.cells])
+    _put(group, "caveats", [cell.caveat for cell in state.cells])
+    segments = [(index, segment) for index, cell in enumerate(state.cells) for segment in cell.segments]
+    _put(group, "segments", np.array([(index, s.seed, s.start) for index, s in segments], dtype=np.int64).reshape(-1, 3))
+    _put(group, "moments", np.array([s.moments.as_row() for _, s in segments], dtype=float).reshape(-1, 10))
+    samples = group.create_group("samples")
+    for reference, values in state.samples.items():
+        _put(samples, reference, values)
+
+
+def _read_state(group: Any, columns: dict[str, Any]) -> State:
+    rows = zip(columns["method"].ravel().tolist(), _get(group, "plans").tolist(), _get(group, "caveats").tolist(), columns["asymptotic"].ravel().tolist(), strict=True)
+    cells = [
+        Cell("" if method == "none" and not caveat else method, int(minimum), doubt, caveat, certain, asymptotic)
+        for method, (minimum, doubt, certain), caveat, asymptotic in rows
+    ]
+    for (index, seed, start), row in zip(_get(group, "segments").tolist(), _get(group, "moments").tolist(), strict=True):
+        cells[index].segments.append(Segment(seed, start, Moments.from_row(row)))
+    shards = [(position, total) for position, total in _get(group, "shards").tolist()]
+    samples = {reference: _get(group["samples"], reference) for reference in group["samples"]}
+    return State(group.attrs["identity"], cells, _get(group, "seeds").tolist(), shards, samples)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Reads a result file."""
+    try:
+        with open(os.fspath(path), "rb") as source:
+            if source.read(4) != b"\x89HDF":
+                raise InputError(f"{path} is not a gpuq result: it is not an HDF5 file")
+            source.seek(0)
+            small = os.fstat(source.fileno()).st_size < 2**20
+            with h5py.File(io.BytesIO(source.read()) if small else source, "r") as file:
+                return _read(file, path)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError, RuntimeError) as error:
+        if getattr(error, "strerror", None) and getattr(error, "filename", None):
+            raise InputError(f"cannot read {path}: {error.strerror}") from None  # type: ignore[union-attr]
+        raise InputError(f"{path} is damaged, or not a gpuq result ({error})") from None
+
+
+def _read(file: Any, path: object) -> Result:
+    attributes = {name: value.item() if isinstance(value, np.generic) else value for name, value in file.attrs.items()}
+    if attributes.get("format") != "gpuq":
+        raise InputError(f"{path} is an HDF5 file, but not a gpuq result")
+    if attributes["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {attributes['format_version']}, from gpuq {attributes.get('gpuq_version')}; "
+            f"this gpuq reads up to version {FORMAT_VERSION}, so upgrade it"
+        )
+    axes = {name: _get(file, name.replace("/", "_")) for name in json.loads(attributes["dimensions"])}
+    columns = {name: _get(file, name) for name in NUMBERS + TEXTS}
+    if any(values.shape != tuple(map(len, axes.values())) for values in columns.values()):
+        raise ValueError("the shapes of its datasets differ")
+    return Result(
+        level=axes.pop("level"),
+        sweep=axes,
+        details=json.loads(attributes["details"]),
+        _state=_read_state(file["state"], columns) if "state" in file else None,
+        **columns,
+        **{name: attributes[name] for name in ATTRIBUTES},
+    )
+
+
+def holds_nothing_else(path: str | os.PathLike[str]) -> bool:
+    """Whether the file is empty or a result."""
+    try:
+        return os.path.isfile(path) and (os.path.getsize(path) == 0 or load(path) is not None)
+    except InputError:
+        return False

@@ -1,0 +1,117 @@
+"""Results as pictures."""
+
+import os
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuq.arrays import Array
+from gpuq.errors import InputError
+from gpuq.files import check_writable, replacing
+from gpuq.results.result import Result
+from gpuq.results.text import MEANINGS
+from gpuq.text import printable
+
+_MOST_LABELS = 16
+
+
+def new_figure(width: float = 7, height: float = 4.6) -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def check_picture(output: str | os.PathLike[str], force: bool) -> Path:
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if Path(output).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"{output} must end in .png, .svg, .pdf or another picture format", "output")
+    return check_writable(output, force)
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
+
+
+def set_title(ax: Any, title: str) -> None:
+    ax.set_title(textwrap.fill(printable(title), 70, max_lines=3), parse_math=False, usetex=False)
+
+
+def _misfit(x: Array, y: Array) -> float:
+    return float(np.std(y - np.polyval(np.polyfit(x - x.mean(), y, 1), x - x.mean())))
+
+
+def _suits_log_levels(curves: list[tuple[Array, Array]]) -> bool:
+    """Power tails are straight against the logarithm of the level, and exponential ones against the level."""
+    votes = 0
+    for level, value in curves:
+        shown = (value > 0) & (level > 0)
+        x, y = level[shown], np.log(value[shown])
+        if len(np.unique(x)) > 2:
+            votes += 1 if _misfit(np.log(x), y) < _misfit(x / x.max(), y) or x.max() > 1000 * x.min() else -1
+        elif x.size:
+            votes += int(x.max() > 20 * x.min())
+    return votes > 0
+
+
+def _draw_curve(ax: Any, result: Result, point: tuple[int, ...]) -> Any:
+    order = np.argsort(result.level)
+    level, status = result.level[order], result.status[point][order]
+    value, low, high, theory = (getattr(result, name)[point][order] for name in ("estimate", "ci_low", "ci_high", "asymptotic"))
+    value = np.where(value > 0, value, np.nan)
+    if result._state is None:
+        return ax.plot(level, value, marker=".", linewidth=1, linestyle=":")[0]
+    trusted = status != "unreliable"
+    (line,) = ax.plot(level, np.where(trusted, value, np.nan), marker="o", markersize=4, markevery=(status == "ok").tolist())
+    colour = line.get_color()
+    ax.fill_between(level, np.maximum(low, value / 100), high, where=trusted, color=colour, alpha=0.25, linewidth=0)
+    ax.plot(level, np.where((theory > 0) & ((theory <= 1) | (result.measure == "loss_rate")), theory, np.nan), "--", color=colour, linewidth=1)
+    ax.plot(level[status == "imprecise"], value[status == "imprecise"], "o", color=colour, markerfacecolor="white")
+    ax.plot(level[~trusted], value[~trusted], "x", color=colour)
+    unseen = ~trusted & np.isnan(value) & np.isfinite(high) & (result.replications[point][order] > 0)
+    ax.plot(level[unseen], high[unseen], "v", color=colour, markerfacecolor="white")
+    return line
+
+
+def draw_results(ax: Any, results: Sequence[Result]) -> None:
+    from matplotlib.lines import Line2D
+
+    handles, labels, curves = [], [], []
+    for position, result in enumerate(results):
+        for point in np.ndindex(result.estimate.shape[:-1]):
+            place = [f"{key.removeprefix('model.')} = {values[i]}" for (key, values), i in zip(result.sweep.items(), point, strict=True)]
+            name = [result.title or f"result {position + 1}"] if len(results) > 1 else []
+            handles.append(_draw_curve(ax, result, point))
+            label = ", ".join(name + place) or ("estimate" if result._state else "observed")
+            labels.append(label + " (no value)" * bool(np.isnan(result.estimate[point]).all()))
+            curves.append((result.level, result.estimate[point]))
+    handles, labels = handles[:_MOST_LABELS], labels[:_MOST_LABELS]
+
+    simulated = [result for result in results if result._state]
+    hollow = {"markerfacecolor": "white", "linestyle": ""}
+    keys: list[tuple[str, dict[str, Any], bool]] = [
+        ("asymptote", {"linestyle": "--", "linewidth": 1}, any((r.asymptotic > 0).any() for r in simulated)),
+        ("imprecise", {"marker": "o", **hollow}, any((r.status == "imprecise").any() for r in simulated)),
+        ("unreliable", {"marker": "x", **hollow}, any(((r.status == "unreliable") & (r.estimate > 0)).any() for r in simulated)),
+        ("not reached: upper bound", {"marker": "v", **hollow}, any(((r.status == "unreliable") & (r.estimate == 0)).any() for r in simulated)),
+    ]
+    handles += [Line2D([], [], color="0.3", **style) for _, style, used in keys if used]
+    labels += [label for label, _, used in keys if used]
+    legend = ax.legend(handles, ["."] * len(handles), fontsize="small", frameon=False)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=printable(label)[:80], parse_math=False, usetex=False)
+
+    if any((value > 0).any() for _, value in curves):
+        ax.set_yscale("log")
+    if _suits_log_levels(curves):
+        levels = np.concatenate([level for level, _ in curves])
+        ax.set_xscale(**({"value": "log"} if levels.min() > 0 else {"value": "symlog", "linthresh": levels[levels > 0].min()}))
+    meanings = [MEANINGS[measure] for measure in dict.fromkeys(result.measure for result in results)]
+    ax.set_xlabel(", ".join(dict.fromkeys(across for across, _ in meanings)))
+    ax.set_ylabel(", ".join(up for _, up in meanings))
+    set_title(ax, results[0].title if len(results) == 1 else "")
+    ax.grid(alpha=0.25)

@@ -1,0 +1,91 @@
+"""Results as a table, JSON or CSV."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuq.results.result import ATTRIBUTES, NUMBERS, TEXTS, Result
+from gpuq.text import printable, spreadsheet_safe
+
+MEANINGS = {
+    "tail": ("level x", "P(Q > x)"),
+    "pmf": ("level x", "P(Q = x)"),
+    "loss_rate": ("buffer size", "loss rate"),
+    "loss_fraction": ("buffer size", "fraction of work lost"),
+    "tail_at_onset": ("level x", "P(Q > x) at onset"),
+    "busy_period": ("duration t", "P(busy period > t)"),
+    "activity_period": ("duration t", "P(activity period > t)"),
+}
+
+
+def _rows(result: Result) -> Iterator[dict[str, Any]]:
+    axes = result.sweep | {"level": result.level}
+    for index in np.ndindex(result.estimate.shape):
+        place = {name: values[i].item() for (name, values), i in zip(axes.items(), index, strict=True)}
+        yield place | {name: getattr(result, name)[index].item() for name in NUMBERS + TEXTS}
+
+
+def number(value: Any, digits: int = 4) -> str:
+    if isinstance(value, str):
+        return value
+    return "-" if math.isnan(value) else f"{value:.{digits - 1}e}" if 0 < abs(value) < 0.01 else f"{value:.{digits}g}"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells)
+
+
+def as_table(result: Result) -> str:
+    value, share = MEANINGS[result.measure][1], f"{100 * result.confidence:g}%"
+    table = [[*result.sweep, "level", value, f"{share} low", f"{share} high", "+-", "asymptotic", "replications", "method", "status"]]
+    notes: dict[str, list[str]] = {}
+    for row in _rows(result):
+        place = [row[name] if isinstance(row[name], str) else f"{row[name]:.10g}" for name in (*result.sweep, "level")]
+        width = (row["ci_high"] - row["ci_low"]) / 2 / row["estimate"] if row["estimate"] > 0 else math.nan
+        values = [number(row[name]) for name in ("estimate", "ci_low", "ci_high")]
+        spread = "-" if math.isnan(width) else f"{width:.2%}"
+        table.append([*place, *values, spread, number(row["asymptotic"]), f"{row['replications']:,}", row["method"], row["status"]])
+        if row["note"]:
+            notes.setdefault(row["note"], []).append("/".join(place))
+    observed = result._state is None
+    if observed:
+        table = [row[:2] for row in table]
+    lines = [printable(result.title)] * bool(result.title) + [aligned(table)]
+    lines += [printable(f"at {', '.join(at[:8])}{', ...' * (len(at) > 8)}: {note}") for note, at in notes.items() if not observed]
+    lines += [printable(f"{name.replace('_', ' ')}: {number(item, 7)}") for name, item in result.details.items()]
+    lines += [printable(f"{result.backend} ({result.device}), seed {result.seed}, {result.seconds:.2f} s")] * (not observed)
+    return "\n".join(lines)
+
+
+def json_text(value: Any) -> str:
+    """Strict JSON: NaN and the infinities become null."""
+
+    def strict(item: Any) -> Any:
+        item = item.tolist() if isinstance(item, np.ndarray | np.generic) else item
+        if isinstance(item, dict):
+            return {key: strict(part) for key, part in item.items()}
+        if isinstance(item, list | tuple):
+            return [strict(part) for part in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(strict(value), indent=1)
+
+
+def as_json(result: Result) -> str:
+    return json_text({name: getattr(result, name) for name in ("level", "sweep", *NUMBERS, *TEXTS, *ATTRIBUTES, "details")})
+
+
+def as_csv(result: Result) -> str:
+    rows = [row | {"measure": result.measure, "title": result.title} for row in _rows(result)]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for row in [list(rows[0]), *(row.values() for row in rows)]:
+        writer.writerow(printable(spreadsheet_safe(cell)) if isinstance(cell, str) else cell for cell in row)
+    return text.getvalue().rstrip("\n")

@@ -1,0 +1,108 @@
+// The processor's vector registers, as far as compilers do not find them alone. On the GPU a vector is one number.
+#pragma once
+#include "portable.h"
+
+GPUQ_INLINE u64 wide_product(u64 word, u32 factor) { return (u64)(u32)word * factor; }
+GPUQ_INLINE double real_from(u64 bits) { return from_bits((i64)bits); }
+
+#ifdef __CUDACC__
+#define GPUQ_UNROLL _Pragma("unroll")
+#else
+#define GPUQ_UNROLL _Pragma("GCC unroll 16")
+#endif
+
+#if defined(__CUDACC__) || !(defined(__SSE2__) || defined(__aarch64__))
+constexpr int kRegisterWidth = 1;
+typedef double Reals;
+typedef double LooseReals;
+GPUQ_INLINE u64 counting_from(u64 first) { return first; }
+GPUQ_INLINE void transpose(const double* const* rows, Reals* columns) {
+  GPUQ_UNROLL
+  for (int j = 0; j < 8; ++j) columns[j] = rows[0][j];
+}
+#else
+
+#if defined(__AVX512F__)
+constexpr int kRegisterWidth = 8;
+#define GPUQ_LOW_HALVES 0, 8, 1, 9, 2, 10, 3, 11
+#define GPUQ_HIGH_HALVES 4, 12, 5, 13, 6, 14, 7, 15
+#elif defined(__AVX2__)
+constexpr int kRegisterWidth = 4;
+#define GPUQ_LOW_HALVES 0, 4, 1, 5
+#define GPUQ_HIGH_HALVES 2, 6, 3, 7
+#else
+constexpr int kRegisterWidth = 2;
+#define GPUQ_LOW_HALVES 0, 2
+#define GPUQ_HIGH_HALVES 1, 3
+#endif
+
+typedef u64 Words __attribute__((vector_size(8 * kRegisterWidth)));
+typedef double Reals __attribute__((vector_size(8 * kRegisterWidth)));
+typedef double LooseReals __attribute__((vector_size(8 * kRegisterWidth), aligned(8)));
+
+#ifdef __clang__
+#define GPUQ_INTERLEAVE(a, b, order) __builtin_shufflevector(a, b, order)
+#else
+#define GPUQ_INTERLEAVE(a, b, order) __builtin_shuffle(a, b, Words{order})
+#endif
+
+GPUQ_INLINE Words wide_product(Words words, u32 factor) {
+#ifdef __AVX2__  // compilers use a full 64-bit product here, which is three times the work
+  Words product;
+  __asm__("vpmuludq %2, %1, %0" : "=v"(product) : "v"(words), "v"(Words{} + (u64)factor));
+  return product;
+#else
+  return (words & 0xFFFFFFFFull) * (u64)factor;
+#endif
+}
+
+GPUQ_INLINE Reals real_from(Words bits) { return (Reals)bits; }
+
+GPUQ_INLINE Words counting_from(u64 first) {
+  Words offsets = {};
+  for (int i = 0; i < kRegisterWidth; ++i) offsets[i] = i;
+  return offsets + first;
+}
+
+// columns[j][i] = rows[i][j]. Whole rows and shuffles are several times faster than gathers.
+GPUQ_INLINE void transpose(const double* const* rows, Reals* columns) {
+  constexpr int half = kRegisterWidth / 2;
+  GPUQ_UNROLL
+  for (int start = 0; start < 8; start += kRegisterWidth) {
+    Reals *square = columns + start, mixed[kRegisterWidth];
+    GPUQ_UNROLL
+    for (int i = 0; i < kRegisterWidth; ++i) square[i] = *(const LooseReals*)(rows[i] + start);
+    GPUQ_UNROLL
+    for (int width = 1; width < kRegisterWidth; width *= 2) {
+      GPUQ_UNROLL
+      for (int i = 0; i < half; ++i) {
+        mixed[2 * i] = GPUQ_INTERLEAVE(square[i], square[i + half], GPUQ_LOW_HALVES);
+        mixed[2 * i + 1] = GPUQ_INTERLEAVE(square[i], square[i + half], GPUQ_HIGH_HALVES);
+      }
+      GPUQ_UNROLL
+      for (int i = 0; i < kRegisterWidth; ++i) square[i] = mixed[i];
+    }
+  }
+}
+#endif
+
+// The largest index below `count` whose value is not above `target`, else 0. May read 16 values past the last.
+GPUQ_INLINE int search(const double* values, int count, double target) {
+  u64 first = 0;
+#if defined(__AVX512F__) && !defined(__CUDACC__)
+  constexpr int kAtOnce = 16;
+#else
+  constexpr int kAtOnce = 0;
+#endif
+  for (u64 half; count > kAtOnce + 1; count -= (int)half) {
+    half = count >> 1;
+    first = values[first + half] <= target ? first + half : first;
+  }
+#if defined(__AVX512F__) && !defined(__CUDACC__)
+  const LooseReals* next = (const LooseReals*)(values + first + 1);
+  const u32 low = __builtin_ia32_cmppd512_mask(next[0], Reals{} + target, 2, 0xFF, 4);  // 2: <=, 4: current rounding
+  const u32 high = __builtin_ia32_cmppd512_mask(next[1], Reals{} + target, 2, 0xFF, 4);
+  first += __builtin_popcount((low | high << 8) & ((1u << (count - 1)) - 1));
+#endif
+  return (int)first;
+}
