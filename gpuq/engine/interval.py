@@ -10,7 +10,8 @@ from gpuq.results.state import Cell
 _UNSEEN_SCORE = 1.5
 _FEWEST_HITS = 30
 _MOST_VARIANCE_OF_VARIANCE = 0.05
-_SMALLEST = 1e-50  # the tables of the laws end at 1e-70
+_MODEST_SCORE = 5  # times the mean
+SMALLEST = 1e-50  # the tables of the laws end at 1e-70
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,9 @@ def interval(cell: Cell, moments: Moments, confidence: float, ceiling: float) ->
     ratio, scale = moments.mean / moments.divisor_mean, moments.unit / moments.divisor_mean
     spread = max(moments.square - 2 * ratio * moments.cross + ratio**2 * moments.divisor_square, 0)
     unseen = (_UNSEEN_SCORE * moments.mean) ** 2
+    # Where rare but modest scores carry the variance, it is uncertain only by a bounded factor: widen for that.
+    uncertainty = max(moments.fourth / (moments.square + unseen) ** 2 - 1 / n - _MOST_VARIANCE_OF_VARIANCE, 0)
+    spread *= 1 + 6 * uncertainty
     estimate = ratio * moments.unit
     stderr = math.hypot(scale * math.sqrt((spread + unseen) / (n * (n - 1))), cell.doubt)
     quantile = float(stdtrit(n - 1, (1 + confidence) / 2))
@@ -59,13 +63,13 @@ def interval(cell: Cell, moments: Moments, confidence: float, ceiling: float) ->
     low, high = (min(max(centre + side * quantile * stderr, 0), ceiling) for side in (-1, 1))
 
     distrust = cell.caveat
-    if estimate < _SMALLEST:
-        distrust = distrust or f"the value is below {_SMALLEST:g}, where the tables of the laws give out"
+    if estimate < SMALLEST:
+        distrust = distrust or f"the value is below {SMALLEST:g}, where the tables of the laws give out"
     elif n < cell.minimum:
         distrust = distrust or f"{n:,} replications are too few; this estimator needs {cell.minimum:,}"
     elif moments.hits < _FEWEST_HITS:
         distrust = distrust or f"only {moments.hits} replications reached the level"
-    elif moments.fourth / (moments.square + unseen) ** 2 - 1 / n > _MOST_VARIANCE_OF_VARIANCE:
+    elif uncertainty and moments.fourth > (_MODEST_SCORE * moments.mean) ** 4:
         distrust = distrust or "a few replications carry most of the variance, so the variance itself is uncertain"
     relative = (quantile / moments.mean) ** 2
     shape = (relative * spread / n, relative * unseen, (quantile * cell.doubt / estimate) ** 2)

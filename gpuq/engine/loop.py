@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 from gpuq.backends.base import Pace
-from gpuq.engine.interval import Interval, interval
+from gpuq.engine.interval import SMALLEST, Interval, interval
 from gpuq.engine.shards import WHOLE, Shard
 from gpuq.engine.signals import Flags
 from gpuq.engine.workers import Workers
@@ -146,7 +146,8 @@ class Loop:
         count, found = moments.count, self._interval(index, moments)
         if count < plan.pilot:
             return plan.pilot
-        if plan.method != "crude" and (found.estimate < 1e-50 and count >= _HOPELESS_PILOTS * plan.pilot):
+        hopeless = plan.method != "crude" and found.estimate == 0 and count >= _HOPELESS_PILOTS * plan.pilot
+        if hopeless or 0 < found.estimate < SMALLEST:
             return count
         needed = found.needs(rtol)
         if found.distrust:

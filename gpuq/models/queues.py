@@ -152,8 +152,8 @@ class FractionalBrownian(Model):
         return self.mean, self.capacity
 
 
-def _as_model(value: Any) -> Model:
+def as_model(value: Any) -> Model:
     return build_tagged(value, "type", (GG1, Lindley, Fluid, Sum, FractionalBrownian))
 
 
-AnyModel = Annotated[Model, PlainValidator(_as_model)]
+AnyModel = Annotated[Model, PlainValidator(as_model)]

@@ -14,7 +14,7 @@ from gpuq.errors import InputError, suggest
 from gpuq.laws.base import Law
 from gpuq.laws.empirical import Empirical
 from gpuq.models.question import LOSSES, MEASURES, Measure, Question, Unstable, check_measure
-from gpuq.models.queues import AnyModel, Model, _as_model
+from gpuq.models.queues import AnyModel, Model, as_model
 from gpuq.spec import Finite, Positive, Spec, Unlimited, Whole, Word, normal_word, plain_list
 
 MAX_LEVELS = 10_000
@@ -213,6 +213,6 @@ def with_values(model: Model, values: Mapping[str, Any]) -> Model:
             container = container[position]
         container[_position(container, last, key)] = value
     try:
-        return _as_model(table)
+        return as_model(table)
     except InputError as error:
         raise error._within("model") from None

@@ -93,4 +93,4 @@ def inline_toml(value: Any) -> str:
         return "[" + ", ".join(map(inline_toml, value)) + "]"
     if isinstance(value, str | bool):
         return json.dumps(value, ensure_ascii=False)
-    return f"{value:.15g}"
+    return repr(value).removesuffix(".0")

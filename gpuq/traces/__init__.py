@@ -1,0 +1,1 @@
+"""Measured data: reading, fitting and replaying it; and synthetic data."""

@@ -47,7 +47,9 @@ def guided_plan(setup: Setup, theta: float | None = None) -> Plan:
         guide, doubt, correction = Guide(coarse, None, None), correction, 0.0
     guide = replace(guide, floor=max(_FLOOR_SHARE * answer, TINY))
     kernel = Proposals(guide, score).kernel(reference=max(guide.after_first_step(), answer / 4, TINY))
-    return Plan("importance", kernel, doubt=doubt)
+    # Where paths are short, a larger first sample costs little and is likelier to meet whatever the guide misjudged.
+    pilot = int(np.clip(4e5 * setup.step / (setup.level + 10 * setup.step) * setup.paired, 4096, 32_768))
+    return Plan("importance", kernel, pilot=pilot, doubt=doubt)
 
 
 def _saddle_point(problem: SumTail, cells: Cells) -> float:

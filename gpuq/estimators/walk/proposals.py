@@ -1,5 +1,7 @@
 """The tables that the guided kernel samples from."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gpuq.arrays import Array, coarsen
@@ -29,11 +31,31 @@ class Proposals:
         self.half_width = np.append(np.diff(edges) - setup.lattice, 0) / 2
         self.place = edges + (np.floor(self.half_width) if setup.lattice else self.half_width)
         narrow = np.full(len(edges), 1.0 if setup.lattice else max(min(setup.step, coarse.far) / 2, 1e-14 * coarse.far))
-        self.gaps = {WIDE_GAP: np.maximum(self.place, narrow), NARROW_GAP: narrow}
+        # The gaps that stand for each stance. A narrow one may be anything up to half the content.
+        drain = min(-setup.stages[0].scale * float(setup.stages[0].laws[0].isf(0.1)), coarse.span)
+        content = np.maximum(self.place + drain, narrow)  # before this slot's capacity was taken
+        half = np.maximum(np.floor(content / 2) if setup.lattice else content / 2, narrow)
+        between = np.round(np.sqrt(narrow * half)) if setup.lattice else np.sqrt(narrow * half)
+        self.gaps = {WIDE_GAP: [np.maximum(self.place, narrow), content], NARROW_GAP: [narrow, between, half]}
 
-    def _other(self, stance: int, position: Array) -> Array | float:
-        """Where the second copy is, for rows of positions by node."""
-        return self.setup.start if stance == FIRST_SLOT else position - self.gaps[stance][:, None]
+    def _over_gaps(self, phase: int, stance: int, value: Callable[[Array], Array]) -> Array:
+        """The mean of value(gap) over a stance's gaps, each scaled to the importance of the first."""
+        gaps = self.gaps[stance]
+        place = np.clip(self.place, gaps[0], self.coarse.far)
+        worth = [self.guide(phase, place, place - gap)[:, None] + TINY for gap in gaps]
+        return sum(value(gap[:, None]) * (worth[0] / own) for gap, own in zip(gaps, worth, strict=True)) / len(gaps)  # type: ignore[return-value]
+
+    def _landing_worth(self, phase: int, stance: int, cells: Cells, scale: float) -> Array:
+        """After the last stage."""
+        if stance == FIRST_SLOT or not self.setup.paired:
+            ceiling = self.coarse.top if self.setup.paired else self.setup.level
+            return self.ahead(phase, self._landings(cells, scale, ceiling), self.setup.start)
+
+        def worth(gap: Array) -> Array:
+            landing = self._landings(cells, scale, self.coarse.top + np.floor(gap / 2))
+            return self.ahead(phase, landing, landing - gap)
+
+        return self._over_gaps(phase, stance, worth)
 
     def _landings(self, cells: Cells, scale: float, ceiling: Array | float) -> Array:
         """Three points of each cell from each node. The far one errs toward the rare event, and never skips it."""
@@ -49,8 +71,14 @@ class Proposals:
         phases, top = np.full(y.shape, phase), min(self.setup.buffer, NO_BUFFER) - self.setup.dam * drained
         if not self.setup.paired or stance == FIRST_SLOT:
             return np.abs(self.score(phases, np.full(y.shape, self.setup.start), y, top)) * self.setup.scored_share[phase]
-        gap = np.minimum(self.gaps[stance][:, None], np.maximum(q, 0))
-        return np.abs(self.score(phases, q + 0 * y, y, top) - self.score(phases, q - gap + 0 * y, y - gap, top))
+        q = q + 0 * y
+        upper = self.score(phases, q, y, top)
+
+        def difference(gap: Array) -> Array:
+            gap = np.minimum(gap, np.maximum(q, 0))
+            return np.abs(upper - self.score(phases, q - gap, y - gap, top))
+
+        return self._over_gaps(phase, stance, difference)
 
     def _rows(self, phase: int, stance: int) -> tuple[list[Array], Array]:
         """The cumulative rows of each stage, and the value of each node before the first."""
@@ -60,10 +88,7 @@ class Proposals:
         rows, value = [], np.empty(0)
         for index, stage in reversed(list(enumerate(stages))):
             if not rows:
-                gap = 0 if stance == FIRST_SLOT else np.floor(self.gaps[stance][:, None] / 2)
-                ceiling = self.coarse.top + gap if self.setup.paired else self.setup.level
-                landing = self._landings(cells[index], stage.scale, ceiling)
-                worth = self.ahead(phase, landing, self._other(stance, landing))
+                worth = self._landing_worth(phase, stance, cells[index], stage.scale)
             else:
                 landing = self._landings(cells[index], stage.scale, np.inf)
                 worth = np.exp(np.interp(landing, self.place, np.log(value + TINY)))
@@ -82,17 +107,17 @@ class Proposals:
         place = np.maximum(self.place, self.coarse.widths[0] / 2 * (not setup.lattice) + setup.lattice * setup.paired)
         place = np.minimum(place, self.coarse.far if setup.paired else setup.level)
         window, by_stance = np.zeros((len(place), setup.phases, 3)), np.zeros((2, len(place), setup.phases))
-        narrow = np.minimum(self.gaps[NARROW_GAP], place)
+        narrow = np.minimum(self.gaps[NARROW_GAP][0], place)
         for phase in range(setup.phases):
-            for stance, gap in self.gaps.items():
-                by_stance[stance, :, phase] = guide(phase, place, place - gap)
+            for stance, gaps in self.gaps.items():
+                by_stance[stance, :, phase] = guide(phase, place, place - gaps[0])
             if guide.slope is None:
-                window[:, phase, 0] = by_stance[WIDE_GAP, :, phase]
+                window[:, phase, 0] = np.mean([guide(phase, place, place - gap) for gap in self.gaps[NARROW_GAP]], axis=0)
             else:
-                gaps = np.stack([narrow, np.sqrt(narrow * place), place])
+                spans = np.stack([narrow, np.sqrt(narrow * place), place])
                 window[:, phase, 0] = guide.floor
                 window[:, phase, 1] = by_stance[WIDE_GAP, :, phase] - guide.floor
-                window[:, phase, 2] = ((guide(phase, place + 0 * gaps, place - gaps) - guide.floor) / gaps).max(axis=0)
+                window[:, phase, 2] = ((guide(phase, place + 0 * spans, place - spans) - guide.floor) / spans).max(axis=0)
         return window.clip(0), by_stance
 
     def _outlook(self, importance: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Audits, benchmarks and reproductions of the literature. Not installed with gpuq."""

@@ -1,0 +1,33 @@
+"""The cases of known_values.toml."""
+
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import gpuq
+from gpuq.arrays import Array
+from gpuq.models.queues import Model, as_model
+
+
+@dataclass(frozen=True)
+class Case:
+    model: Model
+    measure: str
+    levels: Array
+    values: Array
+    doubt: Array  # absolute
+    seconds: float
+
+    def estimate(self, **options: Any) -> gpuq.Result:
+        return gpuq.estimate(self.model, **{"levels": self.levels, "measure": self.measure, "progress": False} | options)
+
+
+def _case(table: dict[str, Any]) -> Case:
+    levels, values = np.array(table["levels"], dtype=float), np.array(table["values"])
+    return Case(as_model(table["model"]), table["measure"], levels, values, values * table["doubt"], table["seconds"])
+
+
+CASES = {name: _case(table) for name, table in tomllib.loads(Path(__file__).with_name("known_values.toml").read_text()).items()}

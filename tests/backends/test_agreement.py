@@ -1,0 +1,129 @@
+import dataclasses
+import platform
+import re
+import subprocess
+
+import numpy as np
+import pytest
+
+import gpuq
+from gpuq.backends import compiler, lanes
+from gpuq.backends.base import Pace, allowed_cores, open_backend
+from gpuq.engine.workers import Workers
+from gpuq.estimators.philox import Random, _uniform
+from tests.backends.known_answers import check_generator
+from tests.conftest import ROOT
+from tests.paths import MG1, MIXED, PATHS, kernel_of
+
+
+@pytest.mark.parametrize("name", ["cpu", "numpy"])
+def test_generator_has_its_known_answers(name):
+    check_generator(open_backend(name))
+
+
+def test_uniforms_exclude_the_ends():
+    extremes = np.array([0, 0xFFFFFFFF], dtype=np.uint64)
+    assert _uniform(extremes, extremes).tolist() == [2.0**-53, 1 - 2.0**-53]
+
+
+def test_every_part_of_the_counter_matters():
+    triples = [(0, 0, 0), (1, 0, 0), (2**32, 0, 0), (0, 1, 0), (0, 0, 1), (0, 0, 2**32)]
+    drawn = {float(Random(seed, 0, 1).pair(*triple)[0]) for triple in triples for seed in (0, 1, 2**32)}
+    assert len(drawn) == 18
+
+
+@pytest.mark.parametrize("name", PATHS)
+def test_numpy_matches_cpu_replication_by_replication(name):
+    compiled, twin = (open_backend(b).run(kernel_of(name), 2**40 + 7, 2**32 - 100, 300, Pace()) for b in ("cpu", "numpy"))
+    assert compiled.shape == (300, 3) and compiled[:, 0].any()
+    np.testing.assert_allclose(twin[:, :2], compiled[:, :2], rtol=1e-7, atol=1e-8 * np.abs(compiled[:, 0]).max())
+
+
+@pytest.mark.parametrize("model", [MG1, MIXED])
+def test_threads_and_chunks_do_not_change_the_result(model, monkeypatch):
+    def run(threads):
+        return gpuq.estimate(model, [3, 20], replications=5000, seed=5, backend="cpu", threads=threads)
+
+    one = run(1)
+    np.testing.assert_allclose(run(5).ci_high, one.ci_high, rtol=1e-14)
+    monkeypatch.setattr(Workers, "chunk", 777)
+    np.testing.assert_allclose([run(2).estimate, run(3).stderr], [one.estimate, one.stderr], rtol=1e-12)
+
+
+def struct_fields(name):
+    """Type and name of each field of a struct in the headers."""
+    text = re.sub(r"//.*", "", "".join(path.read_text() for path in lanes.source_folder().glob("*.h")))
+    body = re.search(rf"struct {name} {{(.*?)(GPUQ_|\n}};)", text, re.DOTALL)[1]
+    return re.findall(r"^  ([\w<>]+) (\w+);", body, re.MULTILINE)
+
+
+def check_layout(value):
+    fields = struct_fields(type(value).__name__)
+    assert [name for _, name in fields] == [field.name for field in dataclasses.fields(value)][: len(fields)]
+    for kind, name in fields:
+        item, declared = getattr(value, name), value.__dataclass_fields__[name].type
+        if kind in ("double", "i64"):
+            assert declared is (float if kind == "double" else int), name
+        elif kind in ("Span<double>", "Span<i64>"):
+            assert item.dtype.kind == ("f" if "double" in kind else "i") or not item.size, name
+        else:
+            for part in item if kind.startswith("Span") else [item]:
+                assert type(part).__name__ in kind
+                check_layout(part)
+
+
+@pytest.mark.parametrize("name", ["conditional", "crude streams", "guided long spells", "tilted sum", "flows tilted", "fluid crude"])
+def test_plans_are_laid_out_as_their_structs(name):
+    check_layout(kernel_of(name))
+
+
+@pytest.mark.parametrize("kernel_name", lanes.KERNEL_NAMES)
+def test_host_build_is_clean_under_sanitizers(kernel_name, tmp_path):
+    """The baseline processor is the target here, so this also checks the narrowest vectors against the widest."""
+    run_standalone(kernel_name, ["-O1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"], tmp_path)
+
+
+@pytest.mark.skipif("avx2" not in compiler._processor_facts().get("flags", "") or platform.machine() != "x86_64", reason="no AVX2")
+def test_avx2_build_agrees(tmp_path):
+    run_standalone("FluidKernel", ["-O1", "-mavx2"], tmp_path)
+
+
+def run_standalone(kernel_name, flags, folder):
+    program, source = folder / "lanes", ROOT / "tests" / "backends" / "standalone.cpp"
+    common = [flag for flag in compiler.FLAGS if flag not in ("-shared", "-O3")]
+    subprocess.run(["g++", *common, *flags, f"-DGPUQ_KERNEL={kernel_name}", f"-I{lanes.source_folder()}", source, "-o", program], check=True)
+    kernels = {name: kernel_of(name) for name in PATHS if kernel_of(name).compiled_name == kernel_name}
+    assert kernels
+    for name, kernel in kernels.items():
+        plan = lanes.pack(kernel)
+        job = np.array([9, 0, 200, 3, 50, lanes.lane_words(kernel, 16), len(plan)], dtype=np.uint64)
+        done = subprocess.run([program], input=job.tobytes() + plan.tobytes(), capture_output=True)
+        assert (done.returncode, done.stderr.decode()) == (0, ""), name
+        np.testing.assert_array_equal(np.frombuffer(done.stdout).reshape(-1, 3), open_backend("cpu").run(kernel, 9, 0, 200, Pace()))
+
+
+def test_auto_falls_back_and_says_why(scenario, start_gpuq, monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    process = start_gpuq("run", scenario())
+    output, errors = process.communicate()
+    assert process.returncode == 0 and "numpy (" in output
+    (line,) = [line for line in errors.splitlines() if line.startswith("gpuq:")]
+    assert "using numpy" in line and "no cuda" in line and "no-such-compiler" in line
+
+
+def test_a_back_end_named_but_missing_is_an_error(monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    with pytest.raises(gpuq.InputError, match="backend: cpu is not available.*no-such-compiler"):
+        gpuq.estimate(MG1, [1], backend="cpu")
+
+
+def test_a_cache_that_cannot_be_written_is_no_error(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("GPUQ_CACHE_DIR", str(tmp_path / "file" / "cache"))
+    assert compiler.load_library.__wrapped__(compiler.find_compiler(), "SumKernel").run_one_lane
+
+
+def test_threads_follow_the_allocation(monkeypatch):
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    assert allowed_cores() == open_backend("cpu").threads == 1

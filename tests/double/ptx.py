@@ -1,0 +1,176 @@
+"""Translates the PTX that gpuq's kernels compile to into C++. Any other instruction is an error, not a guess."""
+
+import ctypes
+import hashlib
+import os
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+
+PRELUDE = """
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+using Register = uint64_t;
+template <class T> static inline T read(Register r) { T v; memcpy(&v, &r, sizeof v); return v; }
+template <> inline bool read<bool>(Register r) { return r & 1; }
+template <class T> static inline Register held(T v) { Register r = 0; memcpy(&r, &v, sizeof v); return r; }
+template <class T> static inline T at(Register address) { T v; memcpy(&v, (void*)address, sizeof v); return v; }
+template <class T> static inline void put(Register address, T v) { memcpy((void*)address, &v, sizeof v); }
+static inline uint32_t permute(uint32_t low, uint32_t high, uint32_t order) {
+  uint64_t bytes = (uint64_t)high << 32 | low;
+  uint32_t out = 0;
+  for (int i = 0; i < 4; ++i, order >>= 4) {
+    uint8_t byte = bytes >> 8 * (order & 7);
+    out |= (uint32_t)(order & 8 ? (byte & 128 ? 255 : 0) : byte) << 8 * i;
+  }
+  return out;
+}
+"""
+TYPES = {"f64": "double", "pred": "bool"} | {
+    f"{letter}{bits}": f"{'int' if letter == 's' else 'uint'}{bits}_t" for letter in "bsu" for bits in (8, 16, 32, 64)
+}
+BINARY = {"add": "+", "sub": "-", "mul": "*", "div": "/", "rem": "%", "and": "&", "or": "|", "xor": "^"}
+RELATIONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+ROUNDINGS = {"rmi": "floor", "rpi": "ceil", "rzi": "trunc", "rni": "nearbyint"}
+
+
+def name_of(word):
+    return re.sub(r"\W", "_", word)
+
+
+def bits_of(operand):
+    if operand.startswith("0d"):
+        return f"0x{operand[2:]}ull"
+    return f"(Register)({operand.rstrip('U')}ull)" if re.match(r"-?\d", operand) else name_of(operand)
+
+
+def members(operand):
+    return [part.strip() for part in operand.strip("{}").split(",")]
+
+
+def address_of(operand):
+    base, _, offset = operand.strip("[]").partition("+")
+    return f"({bits_of(base)} + ({offset or 0}))"
+
+
+def memory_access(verb, kind, operands):
+    if verb == "atom":
+        place = address_of(operands[1])
+        return f"{kind} old = at<{kind}>({place}); put<{kind}>({place}, old + {bits_of(operands[2])}); {name_of(operands[0])} = old;"
+    place, registers = (operands[1], operands[0]) if verb == "ld" else operands
+    lines = [f"Register base = {address_of(place)};"]
+    for index, register in enumerate(members(registers)):
+        where = f"base + {index} * sizeof({kind})"
+        if verb == "st":
+            lines.append(f"put({where}, read<{kind}>({bits_of(register)}));")
+        elif register != "_":  # integers extend by their own sign
+            lines.append(f"{name_of(register)} = {'held' if kind == 'double' else '(Register)'}(at<{kind}>({where}));")
+    return " ".join(lines)
+
+
+def packing(operands, width):
+    if operands[0].startswith("{"):
+        parts = members(operands[0])
+        size = width // len(parts)
+        return " ".join(f"{name_of(p)} = {bits_of(operands[1])} >> {i * size} & {2**size - 1}ull;" for i, p in enumerate(parts) if p != "_")
+    parts = members(operands[1])
+    size = width // len(parts)
+    return f"{name_of(operands[0])} = " + " | ".join(f"({bits_of(p)} & {2**size - 1}ull) << {i * size}" for i, p in enumerate(parts)) + ";"
+
+
+def expression(verb, options, kind, width, a, b, c, operands):
+    """The result's type and value."""
+    real = kind == "double"
+    if verb in ("mov", "cvta"):
+        return kind, a
+    if verb == "cvt":
+        rounding = next((ROUNDINGS[option] for option in options if option in ROUNDINGS), "")
+        return TYPES[options[-2]], f"{rounding}({a})"
+    if verb in ("mul", "mad") and "wide" in options:
+        wide = kind.replace(str(width), str(2 * width))
+        return wide, f"({wide}){a} * {b}" + (f" + read<{wide}>({bits_of(operands[3])})" if verb == "mad" else "")
+    if verb == "setp" and len(options) == 2:
+        relation, unordered = f"{a} {RELATIONS[options[0][:2]]} {b}", f"std::isunordered({a}, {b})"
+        return "bool", relation if not real else f"{unordered} || {relation}" if options[0].endswith("u") else f"!{unordered} && {relation}"
+    if set(options[:-1]) - {"rn", "lo"}:
+        raise KeyError(verb)
+    if verb in BINARY:
+        return kind, f"{a} {BINARY[verb]} {b}"
+    if verb in ("shl", "shr"):
+        count = f"read<uint32_t>({bits_of(operands[2])})"
+        flushed = f"{a} >> {width - 1}" if verb == "shr" and kind.startswith("int") else "0"
+        return kind, f"{count} >= {width} ? {flushed} : {a} {'<<' if verb == 'shl' else '>>'} {count}"
+    return kind, {
+        "mad": f"{a} * {b} + {c}",
+        "fma": f"std::fma({a}, {b}, {c})",
+        "neg": f"-{a}",
+        "abs": f"std::abs({a})",
+        "not": f"{'!' if kind == 'bool' else '~'}{a}",
+        "rcp": f"1 / {a}",
+        "min": f"std::{'fmin' if real else 'min'}({a}, {b})",
+        "max": f"std::{'fmax' if real else 'max'}({a}, {b})",
+        "selp": f"read<bool>({bits_of(operands[-1])}) ? {a} : {b}",
+        "prmt": f"permute({a}, {b}, {c})",
+    }[verb]
+
+
+def instruction(opcode, operands):
+    verb, *options = opcode.split(".")
+    if verb in ("bra", "ret"):
+        return f"goto {name_of(operands[0])};" if operands else "return;"
+    kind, width = TYPES[options[-1]], int(options[-1][1:]) if options[-1] != "pred" else 1
+    if verb in ("ld", "st") or options[:2] == ["global", "add"]:
+        return memory_access(verb, kind, operands)
+    if verb == "mov" and "{" in "".join(operands):
+        return packing(operands, width)
+    a, b, c = (f"read<{kind}>({bits_of(operand)})" for operand in [*operands[1:], "0", "0"][:3])
+    result, value = expression(verb, options, kind, width, a, b, c, operands)
+    return f"{name_of(operands[0])} = held<{result}>({value});"
+
+
+def statement(text):
+    if text in ("{", "}") or text.endswith(":"):
+        return text if len(text) == 1 else f"{name_of(text[:-1])}:;"
+    if text.startswith(".pragma"):
+        return ""
+    if declared := re.fullmatch(r"\.reg \.\w+ (\S+?)(?:<(\d+)>)?;", text):
+        names = [f"{declared[1]}{index}" for index in range(int(declared[2]))] if declared[2] else [declared[1]]
+        return f"Register {', '.join(map(name_of, names))};"
+    if local := re.fullmatch(r"\.local .* (\w+)\[(\d+)\];", text):
+        return f"alignas(16) char {local[1]}_bytes[{local[2]}]; Register {local[1]} = (Register){local[1]}_bytes;"
+    negated, guard, opcode, rest = re.fullmatch(r"(?:@(!?)(\S+) )?(\S+) ?(.*);", text).groups()
+    try:
+        code = instruction(opcode, [part.strip() for part in re.findall(r"\s*(\{[^}]*\}|[^,]+)", rest)])
+    except KeyError:
+        raise NotImplementedError(f"PTX instruction {opcode}") from None
+    return f"if ({negated}read<bool>({name_of(guard)})) {{ {code} }}" if guard else f"{{ {code} }}"
+
+
+def translate(ptx):
+    pieces = [PRELUDE]
+    for name, parameters, body in re.findall(r"\.entry (\w+)\((.*?)\)[^{]*\{(.*?)\n\}", re.sub(r"//.*", "", ptx), re.DOTALL):
+        names = re.findall(r"\.param .*?(\w+)\s*(?:,|$)", parameters.strip(), re.MULTILINE)
+        lines = [statement(" ".join(text.split())) for text in re.findall(r"\s*([{}]|[$\w]+:|[^;]+;)", body)]
+        bound = " ".join(f"Register {word} = arguments[{index}];" for index, word in enumerate(names))
+        pieces += [
+            f"static void {name}_thread(Register _ntid_x, Register _ctaid_x, Register _tid_x, Register* arguments) {{ {bound}",
+            *lines,
+            f'}}\nextern "C" void {name}(unsigned blocks, unsigned threads, Register* arguments) {{',
+            f"for (unsigned i = 0; i < blocks * threads; ++i) {name}_thread(threads, i / threads, i % threads, arguments); }}",
+        ]
+    return "\n".join(pieces)
+
+
+def load(ptx):
+    source = translate(ptx)
+    folder = Path(os.environ["GPUQ_CACHE_DIR"])
+    library = folder / f"ptx-{hashlib.sha256(source.encode()).hexdigest()[:20]}.so"
+    if not library.exists():
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            flags = ["-O1", "-w", "-fwrapv", "-ffp-contract=off", "-shared", "-fPIC"]
+            subprocess.run(["g++", *flags, "-x", "c++", "-", "-o", f"{scratch}/built"], input=source, text=True, check=True)
+            os.replace(f"{scratch}/built", library)
+    return ctypes.CDLL(str(library))
