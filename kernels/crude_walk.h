@@ -44,7 +44,7 @@ struct CrudeWalkKernel {
   }
 
   // A vector of slots within the window, where one law gives the capacity and one the arrivals.
-  GPUQ_INLINE void plain_slots(const Plan& plan, const Random& random) {
+  GPUQ_OUTLINE void plain_slots(const Plan& plan, const Random random) {
     double drained[kVectorWidth], change[kVectorWidth], contents[kVectorWidth];
     draws.load(random, slot / kVectorWidth);
     const Table &capacity = plan.quantiles[plan.law[0]], &arrivals = plan.quantiles[plan.law[1]];
@@ -58,10 +58,17 @@ struct CrudeWalkKernel {
       GPUQ_UNROLL
       for (int i = 0; i < kVectorWidth; ++i) contents[i] = content = clamp(content + change[i], 0.0, top);
     } else {
+      // The content is the walk less its least value so far: two short chains of dependent operations, not one long.
+      double walked = 0, least = -content;
       GPUQ_UNROLL
-      for (int i = 0; i < kVectorWidth; ++i) contents[i] = content = greater(content + change[i], 0.0);
+      for (int i = 0; i < kVectorWidth; ++i) {
+        walked += change[i];
+        least = lesser(least, walked);
+        contents[i] = content = walked - least;
+      }
     }
     i64 inside = 0;
+    GPUQ_ROLLED
     for (int i = 0; i < kVectorWidth; ++i) inside += (contents[i] > low) & (contents[i] <= high);
     score += inside * plan.inside;
     older = plan.walk.settle(content, top);

@@ -9,6 +9,16 @@
 #include "fluid_meter.h"
 #include "periods.h"
 
+// What changes as a period ends, where the next kind is certain and two kinds alternate from there on.
+struct Turn {
+  i64 kind;  // else -1
+  i64 spawn;
+  i64 activity;
+  double rate;
+  double surplus;  // the surprise is surplus * length + offset
+  double offset;
+};
+
 struct FluidPlan {
   Periods periods;
   Meter meter;
@@ -29,7 +39,7 @@ struct FluidPlan {
   Span<double> rate;
   Span<i64> active;
   Span<i64> whole;       // lengths round up to whole slots
-  Span<i64> next_kind;   // where that is certain and the kinds are cyclic; else -1
+  Span<Turn> turns;      // by the kind that has ended
   Span<i64> spawn;       // for a clock of arrivals, the root of its flows; else -1
   Span<i64> census;      // by source: the root of its number of flows at time 0; else -1
   Span<i64> veteran;     // by source: the root of those flows
@@ -186,80 +196,99 @@ struct FluidKernel {
     return survives;
   }
 
-  // Takes the next event as `next_period` would, if its periods are among those drawn ahead.
-  GPUQ_INLINE bool ordinary_period(const Plan& plan, const Random& random, Room& room, double lever) {
-    const int slot = room.calendar.next_owner(), ended = (int)room.kinds[slot];
-    if (slot >= plan.roots.size) return end_flow(plan, room, slot), true;
-    Supply& source = room.sources[slot];
-    const int kind = (int)plan.next_kind[ended], at = (u64)source.index % kVectorWidth;
-    if (kind < 0 || source.clock < plan.periods.horizon) return false;
-    if (source.prepared != (i64)((u64)source.index / kVectorWidth))
-      plan.periods.prepare(source, random, source.index, ended, kind);
-    if (source.lengths[at] < 0) return false;
-    if (const int root = (int)plan.spawn[ended]; root >= 0) {
-      Supply& flows = room.sources[plan.roots.size + slot];
-      if (flows.prepared != source.prepared) plan.periods.prepare(flows, random, source.index, root, root);
-      if (flows.lengths[at] < 0 || free_slot == plan.leaves) return false;
-      const int place = free_slot, flow = (int)plan.next_kind[root];
-      free_slot = (int)room.kinds[place];
-      room.kinds[place] = flow;
-      room.calendar.set(place, now + flows.lengths[at]);
-      net += plan.rate[flow], active += 1, boosted *= flows.densities[at];
-      if (lever != 0) control += lever * surprise(plan, root, flow, flows.lengths[at]);
-    }
-    net += plan.rate[kind] - plan.rate[ended];
-    active += (int)(plan.active[kind] - plan.active[ended]);
-    boosted *= source.densities[at];
-    if (lever != 0) control += lever * surprise(plan, ended, kind, source.lengths[at]);
-    room.kinds[slot] = kind;
-    source.index += 1;
-    source.clock += source.lengths[at];
-    room.calendar.set(slot, plan.meter.slotted ? round_up(source.clock) : source.clock);
-    return true;
-  }
-
   GPUQ_INLINE bool unsettled() const { return overflowed || promised[0] > older.promise || promised[1] > newer.promise; }
 
-  // Most events find neither copy near anything that changes its score or ends it. This takes a burst of those, to the
-  // same effect as `flow`.
-  GPUQ_INLINE void coast(const Plan& plan, const Random& random, Room& room) {
+  // Where in its block a supply's period lies, if it is an ordinary one; else -1.
+  static GPUQ_INLINE int drawn_ahead(const Plan& plan, const Random& random, Supply& supply, u64 index, double clock,
+                                     int ended, int then) {
+    if (__builtin_expect(supply.prepared != (i64)(index / kVectorWidth), 0)) {
+      if (then < 0 || clock < plan.periods.horizon) return -1;
+      plan.periods.prepare(supply, random, index, ended, then);
+    }
+    return supply.lengths[index % kVectorWidth] < 0 ? -1 : (int)(index % kVectorWidth);
+  }
+
+  // Most events find neither copy near anything that changes its score or ends it, and begin a period that was drawn
+  // ahead. This takes a burst of those, to the same effect as `flow` and `next_period`.
+  template <bool kAges>
+  GPUQ_OUTLINE void coast(const Plan& plan, const Random random, Room room) {
     const Meter& meter = plan.meter;
-    const bool both = now >= plan.window, moves = meter.measure != Meter::kActivity;
-    const Calm first = meter.calm(older, now), second = both ? meter.calm(newer, now) : Calm{-1, 0, kNever, 0};
-    const bool ages = meter.measure >= Meter::kBusy;
-    double until = mark;
-    if (now < older.promise) until = lesser(until, older.promise);
-    if (now < newer.promise) until = lesser(until, newer.promise);
-    const double lever = leverage(plan), tolerance = meter.tolerance;
-    const double least_gap = both && moves ? tolerance : -1, least_rate = moves ? plan.rate_tolerance : kNever;
-    const double follows = both, began = now;
+    const bool both = now >= plan.window, moves = meter.measure != Meter::kActivity, slotted = meter.slotted;
     const int least_active = meter.measure == Meter::kOnset || !moves;
     if ((least_active && was_silent) || unsettled()) return;
+    const Calm first = meter.calm(older, now), second = both ? meter.calm(newer, now) : Calm{-1, 0, kNever, 0};
+    double until = lesser(now < older.promise ? older.promise : mark, now < newer.promise ? newer.promise : mark);
+    until = lesser(until, mark);
+    const double lever = leverage(plan), longest = plan.longest_surprise, began = now;
+    const double tolerance = meter.tolerance, least_gap = both && moves ? tolerance : -1, follows = both;
+    const double least_rate = moves ? plan.rate_tolerance : kNever;
+    const Turn* turns = plan.turns.data();
+    const int sources = (int)plan.roots.size;
+    double a = older.content, b = newer.content, clock = now, surprises = 0;
     int left = kBurst;
     for (; left > 0; --left) {
       const double time = room.calendar.next_time();
-      const double change = keep_if(magnitude(net) > least_rate, net) * (time - now);
-      double a = older.content + change, b = newer.content + follows * change;
-      a = keep_if(a > tolerance, a), b = keep_if(b > tolerance, b);
-      if (time >= until || a <= first.low || a > first.high || active < least_active) break;
-      if (b <= second.low || b > second.high || a - b <= least_gap) break;
-      if (ages) {
-        older.since = older.content == 0 ? now : older.since;
-        newer.since = newer.content == 0 ? now : newer.since;
+      const double change = (magnitude(net) > least_rate ? net : 0) * (time - clock);
+      const double next_a = keep_above(a + change, tolerance), next_b = keep_above(b + follows * change, tolerance);
+      if (time >= until || next_a <= first.low || next_a > first.high || active < least_active) break;
+      if (next_b <= second.low || next_b > second.high || next_a - next_b <= least_gap) break;
+      if (kAges) {
+        older.since = a == 0 ? clock : older.since;
+        newer.since = b == 0 ? clock : newer.since;
         if (time - older.since > first.age || time - newer.since > second.age) break;
       }
-      older.content = a, newer.content = b, now = time;
-      if (ordinary_period(plan, random, room, lever)) continue;
-      next_period(plan, random, room);
-      if (unsettled()) until = 0;
+      a = next_a, b = next_b, clock = time;
+
+      const int slot = room.calendar.next_owner(), ended = (int)room.kinds[slot];
+      if (slot >= sources) {
+        end_flow(plan, room, slot);
+        continue;
+      }
+      const Turn& turn = turns[ended];
+      Supply& source = room.sources[slot];
+      int at = drawn_ahead(plan, random, source, source.index, source.clock, ended, (int)turn.kind);
+      if (turn.spawn >= 0 && at >= 0) {
+        Supply& flows = room.sources[sources + slot];
+        const int root = (int)turn.spawn, place = free_slot;
+        at = place < plan.leaves ? drawn_ahead(plan, random, flows, source.index, source.clock, root, root) : -1;
+        if (at >= 0) {
+          free_slot = (int)room.kinds[place];
+          surprises += take(room, turns[root], place, flows, at, longest);
+          room.calendar.set(place, clock + flows.lengths[at]);
+        }
+      }
+      if (at < 0) {
+        older.content = a, newer.content = b, now = clock;
+        next_period(plan, random, room);
+        if (unsettled()) until = 0;
+        continue;
+      }
+      surprises += take(room, turn, slot, source, at, longest);
+      source.index += 1;
+      const double end = source.clock += source.lengths[at];
+      room.calendar.set(slot, slotted ? round_up(end) : end);
     }
+    older.content = a, newer.content = b, now = clock;
     score += survival_weight * (first.rate - second.rate) * (now - began);
+    control += lever * surprises;
     steps += kBurst - left;
+  }
+
+  // Switches on a period that was drawn ahead, and returns its surprise.
+  GPUQ_INLINE double take(Room& room, const Turn& turn, int slot, const Supply& supply, int at, double longest) {
+    net += turn.rate;
+    active += (int)turn.activity;
+    boosted *= supply.densities[at];
+    room.kinds[slot] = turn.kind;
+    return turn.surplus * lesser(supply.lengths[at], longest) + turn.offset;
   }
 
   GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* scratch, Outcome& outcome) {
     Room room(plan, scratch);
-    if (started == plan.roots.size) coast(plan, random, room);
+    if (started == plan.roots.size) {
+      const bool ages = kVectorWidth == 1 || plan.meter.measure >= Meter::kBusy;  // one copy of the code on the GPU
+      ages ? coast<true>(plan, random, room) : coast<false>(plan, random, room);
+    }
     steps += 1;
     const double event = started < plan.roots.size ? 0 : room.calendar.next_time(), end = lesser(event, mark);
     if (!overflowed && (end <= now || flow(plan, random, end))) {

@@ -89,14 +89,15 @@ struct Periods {
     const double span[2] = {boost_span[before[0]], boost_span[before[1]]}, first = (double)supply.prepared * kVectorWidth;
     quantiles_of(sampler.quantiles[sampler.law[kind[0]]], sampler.quantiles[sampler.law[kind[1]]], supply.draws.firsts,
                  supply.lengths);
-    const double fade = boost_fade;
-    GPUQ_SIMD
-    for (int i = 0; i < kVectorWidth; ++i) {
-      const double own_span = i & 1 ? span[1] : span[0], faded = fade * own_span / (first + i);
-      const double own = (i & 1 ? chance[1] : chance[0]) * (first + i > own_span ? faded : 1);
-      const bool special = (supply.draws.seconds[i] < own) | (supply.draws.firsts[i] < (i & 1 ? below[1] : below[0]));
-      supply.lengths[i] = special ? -1 : supply.lengths[i];
-      supply.densities[i] = 1 - own;
+    GPUQ_UNROLL
+    for (int i = 0; i < kVectorWidth; i += kRegisterWidth) {
+      const Reals position = real_from(counting_from(i) | 0x4330000000000000ull) + (first - 0x1p52), none = {};
+      const Reals own_span = alternating(span, i), faded = boost_fade * own_span / position;
+      const Reals own = alternating(chance, i) * (position > own_span ? faded : none + 1);
+      LooseReals& lengths = *(LooseReals*)(supply.lengths + i);
+      lengths = *(const LooseReals*)(supply.draws.seconds + i) < own ? none - 1 : lengths;
+      lengths = *(const LooseReals*)(supply.draws.firsts + i) < alternating(below, i) ? none - 1 : lengths;
+      *(LooseReals*)(supply.densities + i) = 1 - own;
     }
   }
 

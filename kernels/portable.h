@@ -47,9 +47,6 @@ GPUQ_INLINE T greater(T a, T b) {
 
 GPUQ_INLINE double magnitude(double x) { return from_bits(bits_of(x) & 0x7FFFFFFFFFFFFFFFll); }
 
-// x or 0, without a branch to mispredict.
-GPUQ_INLINE double keep_if(bool condition, double x) { return from_bits(bits_of(x) & -(i64)condition); }
-
 // `low` wins where the bounds cross.
 template <class T>
 GPUQ_INLINE T clamp(T x, T low, T high) {

@@ -19,7 +19,7 @@ from gpuq.backends.lanes import source_digest, source_folder
 
 # Without contraction into fused operations, every back end rounds alike.
 FLAGS = ("-std=c++17", "-O3", "-fopenmp-simd", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math")
-FLAGS += ("-fno-strict-aliasing", "-fno-exceptions", "-shared", "-fPIC")
+FLAGS += ("-fno-strict-aliasing", "-fno-exceptions", "-fno-semantic-interposition", "-fvisibility-inlines-hidden", "-shared", "-fPIC")
 
 
 @cache

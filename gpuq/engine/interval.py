@@ -10,7 +10,8 @@ from gpuq.results.state import Cell
 _UNSEEN_SCORE = 1.5
 _FEWEST_HITS = 30
 _MOST_VARIANCE_OF_VARIANCE = 0.05
-_MODEST_SCORE = 5  # times the mean
+_MODEST_SCORE = 5  # times the mean; for importance sampling, also any score below this share of the sum:
+_MODEST_SHARE = 0.02
 SMALLEST = 1e-50  # the tables of the laws end at 1e-70
 
 
@@ -69,7 +70,7 @@ def interval(cell: Cell, moments: Moments, confidence: float, ceiling: float) ->
         distrust = distrust or f"{n:,} replications are too few; this estimator needs {cell.minimum:,}"
     elif moments.hits < _FEWEST_HITS:
         distrust = distrust or f"only {moments.hits} replications reached the level"
-    elif uncertainty and moments.fourth > (_MODEST_SCORE * moments.mean) ** 4:
+    elif uncertainty and moments.fourth > (max(_MODEST_SCORE, _MODEST_SHARE * n * (cell.method != "crude")) * moments.mean) ** 4:
         distrust = distrust or "a few replications carry most of the variance, so the variance itself is uncertain"
     relative = (quantile / moments.mean) ** 2
     shape = (relative * spread / n, relative * unseen, (quantile * cell.doubt / estimate) ** 2)

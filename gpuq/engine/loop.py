@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
 from gpuq.backends.base import Pace
@@ -14,7 +13,7 @@ from gpuq.engine.shards import WHOLE, Shard
 from gpuq.engine.signals import Flags
 from gpuq.engine.workers import Workers
 from gpuq.estimators.choice import make_plan
-from gpuq.estimators.plan import Abandoned, Certain, OutOfReach, Plan, planning_tick
+from gpuq.estimators.plan import Abandoned, Certain, OutOfReach, Plan, planning_tick, table_bytes
 from gpuq.models.question import Question
 from gpuq.models.scenario import Run
 from gpuq.results.moments import Moments
@@ -22,10 +21,12 @@ from gpuq.results.state import Cell, Segment
 
 CHECKPOINT_SECONDS = 10.0
 _FIRST_CHECKPOINT_SECONDS = 0.5
+_WORK_PER_CHECKPOINT = 20  # times as long as writing one takes
 _FIRST_VISIT_SECONDS = 10.0
 _PLANNING_GRACE_SECONDS = 1.0
 _PILOT_SEED = 0x70696C6F74 | 1 << 62  # the same for all shards, so that they choose equal shares
 _SHARD_MARGIN = 1.5
+_PLAN_BYTES, _MOST_PLANS = 64 * 2**20, 12
 _HOPELESS_PILOTS = 256  # importance sampling that has never scored in this many pilots will not
 
 
@@ -39,9 +40,18 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
-@lru_cache(maxsize=4)
+_plans: dict[tuple[Question, str], Plan | Certain] = {}  # the most recently used last
+
+
 def _plan(question: Question, method: str) -> Plan | Certain:
-    return make_plan(question, method)
+    """Plans are kept for later visits and runs, within a bound on their memory."""
+    plan = _plans[question, method] = _plans.pop((question, method), None) or make_plan(question, method)
+    sizes = [table_bytes(kept.kernel) if isinstance(kept, Plan) else 0 for kept in list(_plans.values())]
+    for key in list(_plans)[:-1]:
+        if sum(sizes) > _PLAN_BYTES or len(sizes) > _MOST_PLANS:
+            _plans.pop(key, None)
+            sizes.pop(0)
+    return plan
 
 
 def ceiling_of(measure: str) -> float:
@@ -135,7 +145,7 @@ class Loop:
         if self.checkpoint and (self.flags.checkpoint or began > self.next_checkpoint):
             self.flags.checkpoint = False
             self.checkpoint()
-            self.next_checkpoint = time.monotonic() + max(CHECKPOINT_SECONDS, 20 * (time.monotonic() - began))
+            self.next_checkpoint = time.monotonic() + max(CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * (time.monotonic() - began))
 
     def _interval(self, index: int, moments: Moments) -> Interval:
         question, cell = self.tasks[index]

@@ -68,10 +68,13 @@ def certain_answer(question: Question) -> float | None:
         offered = model._offered_and_served()[0]
         if isinstance(model, Recursion) and model.overflow == "before_drain":
             return 0.0 if offered == 0 or (never_fills(model) and _peak(model) <= level) else None
-        return 0.0 if never_fills(model) else None
+        if never_fills(model):
+            return 0.0
+        always_full = _content_range(Question(model, measure, 1.0))[0] == 1
+        return -model._drift() * question.loss_unit if always_full else None
     least, most = _content_range(question)
     if measure == "busy_period":
-        return 0.0 if most == 0 else None
+        return 0.0 if most == 0 else 1.0 if least > 0 else None
     return 0.0 if level * (1 + 1e-13) >= most else 1.0 if level * (1 + 1e-13) < least else None
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from typing import ClassVar
 
 from gpuq.arrays import Array
@@ -32,6 +32,12 @@ class Kernel:
 
     def scratch_words(self, source_words: int) -> int:
         return 0
+
+
+def table_bytes(part: object) -> int:
+    """The memory of a kernel's arrays, apart from the laws' tables, which plans share."""
+    fields = vars(part).values() if is_dataclass(part) else ()
+    return int(getattr(part, "nbytes", 0)) + sum(map(table_bytes, fields))
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,6 +31,7 @@ class Table:
     ceil_value: int
     first_bucket: int
     buckets: Array  # first and last piece of each
+    shortcuts: Array  # for the kernels
     edges: Array
     rows: Array
 
@@ -42,7 +43,9 @@ class Table:
         starts = (np.arange(first_bucket + 1, span[1] + 1) << BUCKET_SHIFT).view(np.float64)
         first = np.concatenate([[0], np.searchsorted(edges, starts, "right") - 1])
         last = np.concatenate([np.searchsorted(edges, starts, "left") - 1, [len(edges) - 1]])
-        return cls(int(floor_argument), int(ceil_value), first_bucket, np.stack([first, last], 1), edges, rows)
+        between = np.where(last > first, edges[last], np.inf).view(np.int64)
+        buckets, shortcuts = np.stack([first, last], 1), np.stack([np.where(last - first > 1, -1, first), between], 1)
+        return cls(int(floor_argument), int(ceil_value), first_bucket, buckets, shortcuts, edges, rows)
 
     def piece(self, x: Array) -> Array:
         bucket = np.minimum(np.maximum((np.asarray(x, float).view(np.int64) >> BUCKET_SHIFT) - self.first_bucket, 0), len(self.buckets) - 1)

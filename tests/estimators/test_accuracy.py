@@ -56,7 +56,7 @@ def test_a_wrong_likelihood_ratio_is_caught(monkeypatch):
     assert sigmas(case.estimate(seed=1), case.values, case.doubt).min() > 4.5
 
 
-@pytest.mark.parametrize(("name", "index"), [("mg1-lomax", 2), ("truncated-zipf", 2), ("two-long-periods-loss", 0)])
+@pytest.mark.parametrize(("name", "index"), [("mg1-lomax", 2), ("dg1-weibull", 2), ("two-long-periods-loss", 0)])
 def test_intervals_cover(name, index):
     """Of 200 intervals that each cover 95% of the time, fewer than 177 do so once in 20,000."""
     case = CASES[name]

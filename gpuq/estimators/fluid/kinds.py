@@ -180,7 +180,7 @@ class Layout:
         cut = [kind.law.partial_integral(np.array([0, longest])) for kind in self.kinds]
         gain = np.array([kind.surplus * (ends[0] - ends[1]) + kind.later for kind, ends in zip(self.kinds, cut, strict=True)])
         table = [(kind.surplus, kind.later, (kind.chances * gain[kind.targets]).sum()) for kind in self.kinds]
-        return np.ravel(table)
+        return np.array(table)
 
     def _by_epoch_and_mode(self, rows: Array) -> Array:
         """Densities laid out so that one draw reads all modes from one cache line."""

@@ -8,7 +8,7 @@ import numpy as np
 from gpuq.estimators.fluid import meter
 from gpuq.estimators.fluid.kinds import Layout
 from gpuq.estimators.fluid.long_periods import Goal
-from gpuq.estimators.fluid.simulate import FluidPlan
+from gpuq.estimators.fluid.simulate import FluidPlan, Turn
 from gpuq.estimators.fluid.strategy import NEVER, Strategy, choose_strategy, plain_strategy
 from gpuq.estimators.fluid.tilting import Cutter
 from gpuq.estimators.plan import Plan
@@ -36,7 +36,9 @@ def fluid_plan(question: Question, method: str) -> Plan:
     strategy = replace(plain_strategy(goal), far=NEVER) if method == "crude" else choose_strategy(goal)
     kernel, denominator = _kernel(question, goal, strategy), None
     if question.measure == "busy_period":  # busy periods per unit of time: those longer than a negative duration
-        counting = _kernel(question, goal, plain_strategy(goal))
+        plain = plain_strategy(goal)
+        window = np.clip((strategy.window + strategy.path) / 8, plain.window / 4, plain.window)
+        counting = _kernel(question, goal, replace(plain, window=float(window)))
         denominator = replace(counting, meter=replace(counting.meter, level=-0.5))
     if method == "crude":
         heaviest = min(g.tables[state].tail_index for g in traffic.groups for state in np.flatnonzero(g.rates))
@@ -44,8 +46,8 @@ def fluid_plan(question: Question, method: str) -> Plan:
         return Plan("crude", kernel, pilot=512, caveat=INFINITE_VARIANCE * averaged, denominator=denominator)
     # Short paths are cheap and their scores skewed, so take many; long controlled ones average their own noise.
     events = len(kernel.roots) + 10 + (strategy.window + strategy.path) * traffic.events_per_time
-    fewest = 64 if strategy.controlled and question.measure != "pmf" else 1024
-    pilot = int(np.clip(6e6 / events, fewest, 65_536))
+    fewest = 32 if strategy.controlled and question.measure != "pmf" else 1024
+    pilot = int(np.clip(1.5e6 / events, fewest, 32_768))
     return Plan("importance", kernel, minimum=min(pilot, 500), pilot=pilot, caveat=strategy.caveat, denominator=denominator)
 
 
@@ -70,6 +72,11 @@ def _kernel(question: Question, goal: Goal, strategy: Strategy) -> FluidPlan:
     if strategy.climb > 0 and remainder and measure != "pmf":
         above = remainder * (traffic.onset_rate if per_onset else 1)
         promised = above + (measure == "tail") / strategy.climb
+    surprise, turns = layout.surprises(window), []
+    for kind, (_, _, expected) in zip(layout.kinds, surprise, strict=True):
+        then = layout.kinds[following := layout.next_kind(kind)]
+        activity = (then.rate > 0) - (kind.rate > 0)
+        turns.append(Turn(following, kind.spawn, activity, then.rate - kind.rate, then.surplus, then.later - expected))
     roots, census, veteran, periods_per_time = map(np.array, zip(*layout.sources, strict=True))
     return FluidPlan(
         periods=layout.periods(strategy.planted_share),
@@ -91,13 +98,14 @@ def _kernel(question: Question, goal: Goal, strategy: Strategy) -> FluidPlan:
         leverage_above=above,
         leverage_promised=promised,
         longest_surprise=window,
-        surprise=layout.surprises(window),
+        surprise=surprise.ravel(),
         leaves=2 ** max(len(roots) + layout.flow_slots - 1, 1).bit_length(),
         roots=roots,
         rate=np.array([kind.rate for kind in layout.kinds]),
         active=np.array([int(kind.rate > 0) for kind in layout.kinds]),
         whole=np.array([int(kind.whole) for kind in layout.kinds]),
-        next_kind=np.array([layout.next_kind(kind) for kind in layout.kinds]),
+        turns=turns,
+        next_kind=np.array([turn.kind for turn in turns]),
         spawn=np.array([kind.spawn for kind in layout.kinds]),
         census=census,
         veteran=veteran,

@@ -14,6 +14,16 @@ _OWN_STREAM, _FLOW_STREAM, _VETERAN_STREAM = 0xFFFFFFFF, 1 << 30, 1 << 31
 _BLOCK_EVENTS = 100_000
 
 
+@dataclass(frozen=True)
+class Turn:
+    kind: int
+    spawn: int
+    activity: int
+    rate: float
+    surplus: float
+    offset: float
+
+
 @dataclass(frozen=True, eq=False)
 class FluidPlan(Kernel):
     compiled_name = "FluidKernel"
@@ -36,12 +46,13 @@ class FluidPlan(Kernel):
     rate: Array
     active: Array
     whole: Array
-    next_kind: Array
+    turns: list[Turn]
     spawn: Array
     census: Array
     veteran: Array
     control: Array
     # Read by the twin alone:
+    next_kind: Array
     events_per_time: float
     periods_per_time: Array  # by source
 

@@ -61,7 +61,7 @@ def choose_strategy(goal: Goal) -> Strategy:
         return replace(_planted(goal, planting, crowded=True), caveat=caveat) if planting else plain_strategy(goal)
     # Planting alone will do where the periods have power-like tails, and many short ones are not a rival.
     if planting and planting.steepness < 6 * planting.overlap and _crowd(goal, planting, 0.25) < (10 if goal.is_duration else 0.3):
-        return _planted(goal, planting, crowded=_crowd(goal, planting, 0.6) > (3 if goal.is_duration else 0.5))
+        return _planted(goal, planting, crowded=_crowd(goal, planting, 0.6) > (3 if goal.is_duration else 1.5))
     return _tilted(goal, planting)
 
 

@@ -204,7 +204,7 @@ def plan_tilts(goal: Goal, rough: Survey, marks: tuple[float, ...], caps: Mappin
         return Tilts(growth, cutter, tilt, np.full(len(tilt), times[-1]), share, float(by_time[0]), thetas[tilt[0]], last)
     by_time[(tilt == len(thetas) - 1) & (times < rough.time)] = np.inf  # they would need a steeper tilt
     best = int(np.argmin(by_time))
-    near = np.flatnonzero(by_time <= by_time[best] + 1)
+    near = np.flatnonzero(by_time <= by_time[best] + (1 if caps else 2.2))  # with caps, the planted mode helps
     count = int(np.clip(np.log(times[near[-1]] / times[near[0]]) / np.log(1.3) + 2, 2, MAX_TILTS if states <= 24 else 3))
     wanted = np.geomspace(times[near[0]], times[near[-1]], 2 * count + 1)[1::2]
     chosen = np.unique(np.minimum(np.searchsorted(times, wanted), len(times) - 1))

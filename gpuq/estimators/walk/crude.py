@@ -12,7 +12,7 @@ from gpuq.estimators.walk.chain import Walk
 from gpuq.estimators.walk.setup import NO_BUFFER, Setup
 from gpuq.tables.piecewise import Table
 
-WINDOW = 1024
+WINDOW = 4096
 INFINITE_VARIANCE = "with a tail index of 2 or less, crude time averages have infinite variance"
 
 

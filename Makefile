@@ -1,0 +1,42 @@
+# Every target sets up what it needs in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+OUTPUT := experiments/output
+
+.PHONY: demo test lint test-cluster bench audit reproduce
+
+demo: .venv/installed
+	$(BIN)/gpuq run experiments/scenarios/multiplexer.toml -o multiplexer.h5 --force
+
+test: .venv/installed-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror kernels/*.h kernels/*.cu kernels/*.cpp tests/backends/*.cpp
+
+# Needs root, and Debian's packages if Slurm is not there yet.
+test-cluster: .venv/installed-test
+	(command -v slurmctld && command -v munged && command -v ip) || \
+	  (apt-get update && DEBIAN_FRONTEND=noninteractive apt-get install -y slurm-wlm munge iproute2)
+	$(BIN)/pytest -q -m slurm tests/test_slurm.py
+
+bench: .venv/installed-test .venv/installed-bench
+	$(BIN)/python -m experiments.bench
+
+audit: .venv/installed
+	$(BIN)/python -m experiments.audit
+
+reproduce: .venv/installed
+	$(BIN)/python -m experiments.reproduce $(OUTPUT)
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/installed-%: .venv/installed
+	$(BIN)/pip install -q -e '.[$*]'
+	touch $@

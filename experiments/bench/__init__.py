@@ -1,0 +1,1 @@
+"""Benchmarks, side by side in one run: python -m experiments.bench [SECTION ...]"""
