@@ -22,7 +22,7 @@ class Case:
     seconds: float
 
     def estimate(self, **options: Any) -> gpuq.Result:
-        return gpuq.estimate(self.model, **{"levels": self.levels, "measure": self.measure, "progress": False} | options)
+        return gpuq.estimate(self.model, options.pop("levels", self.levels), measure=self.measure, **options)
 
 
 def _case(table: dict[str, Any]) -> Case:
@@ -30,4 +30,7 @@ def _case(table: dict[str, Any]) -> Case:
     return Case(as_model(table["model"]), table["measure"], levels, values, values * table["doubt"], table["seconds"])
 
 
-CASES = {name: _case(table) for name, table in tomllib.loads(Path(__file__).with_name("known_values.toml").read_text()).items()}
+CASES = {
+    name: _case(table)
+    for name, table in tomllib.loads(Path(__file__).with_name("known_values.toml").read_text()).items()
+}

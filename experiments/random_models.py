@@ -41,12 +41,20 @@ def _stream(rng: np.random.Generator, mean: float, *, modulated: bool) -> Any:
     holding = [1, 1, 3, laws.DiscretePareto(alpha=1.5, clip=5), laws.Geometric(p=0.3)][rng.integers(5)]
     weights = rng.exponential(size=states)
     shares = gpuq.Modulated(transitions=moves, states=(0,) * states)._shares()
-    return gpuq.Modulated(transitions=moves, holding=holding, states=[thinned(w * mean / (shares @ weights)) for w in weights])
+    return gpuq.Modulated(
+        transitions=moves, holding=holding, states=[thinned(w * mean / (shares @ weights)) for w in weights]
+    )
 
 
 def draw_question(seed: int) -> tuple[gpuq.Lindley, str, list[int]]:
     rng = np.random.default_rng(seed)
-    capacity = [1, 2, 5, laws.Discrete(values=(0, 1, 3), probabilities=(0.2, 0.3, 0.5)), laws.Poisson(mean=2, clip=6)][rng.integers(5)]
+    capacity: Any = [
+        1,
+        2,
+        5,
+        laws.Discrete(values=(0, 1, 3), probabilities=(0.2, 0.3, 0.5)),
+        laws.Poisson(mean=2, clip=6),
+    ][rng.integers(5)]
     mean = rng.uniform(0.1, 0.98) * (capacity if isinstance(capacity, int) else float(capacity.stop_loss(0)))
     kind = rng.choice(["independent", "modulated", "two streams"], p=[0.5, 0.35, 0.15])
     arrivals = _stream(rng, mean / (2 if kind == "two streams" else 1), modulated=kind != "independent")
@@ -85,7 +93,10 @@ def compare(seed: int, tally: Tally, **options: Any) -> list[str]:
         tally.covered += ok and result.ci_low[i] <= truth[i] * (1 + 1e-5) and truth[i] * (1 - 1e-5) <= result.ci_high[i]
         if wrong or not ok:
             verdict = "WRONG" if wrong else result.status[i]
-            lines.append(f"model {seed} {measure} at {level}: {verdict} {result.estimate[i]:.4g} +- {result.stderr[i]:.2g}, exact {truth[i]:.4g}; {result.note[i]}")
+            lines.append(
+                f"model {seed} {measure} at {level}: {verdict} {result.estimate[i]:.4g} +- "
+                f"{result.stderr[i]:.2g}, exact {truth[i]:.4g}; {result.note[i]}"
+            )
     return lines
 
 
@@ -98,7 +109,9 @@ def main() -> None:
     parser.add_argument("--threads", type=int)
     arguments, tally = parser.parse_args(), Tally()
     for seed in range(arguments.first, arguments.first + arguments.models):
-        for line in compare(seed, tally, rtol=arguments.rtol, max_seconds=arguments.max_seconds, threads=arguments.threads):
+        for line in compare(
+            seed, tally, rtol=arguments.rtol, max_seconds=arguments.max_seconds, threads=arguments.threads
+        ):
             print(line, flush=True)
     print(", ".join(f"{count} {name}" for name, count in vars(tally).items()))
     raise SystemExit(bool(tally.wrong))

@@ -46,16 +46,43 @@ def jelenkovic() -> dict[str, list[Curve]]:
         sources = gpuq.OnOff(count=count, peak_rate=2, on=laws.DiscretePareto(alpha=3), off=laws.Geometric(p=0.05))
         model = gpuq.Fluid(capacity=3, slotted=True, sources=(sources,))
         # The paper's constant / x^3 is for the pmf; summed, it is this tail.
-        return Curve(f"{count} sources", model, [10, 30, 100, 300, 1000, 3000, 15000], [100, 1000, 15000], published=lambda x: constant / 2 / x**2, rtol=0.03)
+        return Curve(
+            f"{count} sources",
+            model,
+            [10, 30, 100, 300, 1000, 3000, 15000],
+            [100, 1000, 15000],
+            published=lambda x: constant / 2 / x**2,
+            rtol=0.03,
+        )
 
     return {
         "Jelenkovic, Example 10.3.5": [
-            Curve("loss rate", gpuq.Lindley(arrivals=batches, capacity=2), range(100, 800, 100), [100, 700], "loss_rate", lambda size: 0.0767 / size**2)
+            Curve(
+                "loss rate",
+                gpuq.Lindley(arrivals=batches, capacity=2),
+                range(100, 800, 100),
+                [100, 700],
+                "loss_rate",
+                lambda size: 0.0767 / size**2,
+            )
         ],
-        "Jelenkovic, Example 10.3.9": [Curve("capped at 300", gpuq.Lindley(arrivals=capped, capacity=1), range(10, 900, 20), [150, 290, 310, 450, 750])],
+        "Jelenkovic, Example 10.3.9": [
+            Curve(
+                "capped at 300",
+                gpuq.Lindley(arrivals=capped, capacity=1),
+                range(10, 900, 20),
+                [150, 290, 310, 450, 750],
+            )
+        ],
         "Jelenkovic, Example 10.4.18": [multiplexer(20, 4.14), multiplexer(25, 48.04)],
         "Loss under Poisson flows": [
-            Curve("loss rate", gpuq.Fluid(capacity=1, slotted=True, sources=(flows,)), [10, 50, 250, 2500, 25000], [50, 2500, 25000], "loss_rate")
+            Curve(
+                "loss rate",
+                gpuq.Fluid(capacity=1, slotted=True, sources=(flows,)),
+                [10, 50, 250, 2500, 25000],
+                [50, 2500, 25000],
+                "loss_rate",
+            )
         ],
     }
 
@@ -63,21 +90,46 @@ def jelenkovic() -> dict[str, list[Curve]]:
 def choudhury_and_whitt() -> dict[str, list[Curve]]:
     def curve(alpha: float, load: float, silence: float, values: str) -> Curve:
         levels = [0, 10, 20, 30, 40, 50, 100, 200, 300, 400, 500, 1000, 2000, 3000, 4000, 5000]
-        published = dict(zip(levels, map(float, values.split()), strict=False))
+        published: dict[float, float] = dict(zip(levels, map(float, values.split()), strict=False))
         fall = 1 / (load * silence)
         source = gpuq.OnOff(peak_rate=1 + fall, on=laws.PME(alpha=alpha, mean=1), off=laws.Exponential(mean=silence))
         model = gpuq.Fluid(capacity=fall, sources=(source,))
-        return Curve(f"load {load}, silence {silence}", model, list(published), [10, 100, max(published)], published=published)  # type: ignore[arg-type]
+        return Curve(
+            f"load {load}, silence {silence}", model, list(published), [10, 100, max(published)], published=published
+        )
 
     return {
         "Choudhury and Whitt, Table 1": [
-            curve(2, 0.8, 1, ".900 .315 .175 .115 .0825 .0634 .0278 .0127 .00816 .00600 .00475 .00232 .00114 758e-6 567e-6 453e-6"),
-            curve(2, 0.8, 1000, ".800 .280 .156 .102 .0734 .0564 .0247 .0113 .00725 .00534 .00422 .00206 .00102 674e-6 504e-6 403e-6"),
-            curve(2, 0.3, 1, ".650 .0513 .0249 .0163 .0121 .00963 .00474 .00235 .00156 .00117 934e-6 466e-6 233e-6 155e-6 116e-6 929e-7"),
+            curve(
+                2,
+                0.8,
+                1,
+                ".900 .315 .175 .115 .0825 .0634 .0278 .0127 .00816 .00600 .00475 .00232 .00114 758e-6 567e-6 453e-6",
+            ),
+            curve(
+                2,
+                0.8,
+                1000,
+                ".800 .280 .156 .102 .0734 .0564 .0247 .0113 .00725 .00534 .00422 .00206 .00102 674e-6 504e-6 403e-6",
+            ),
+            curve(
+                2,
+                0.3,
+                1,
+                ".650 .0513 .0249 .0163 .0121 .00963 .00474 .00235 .00156 .00117 934e-6 466e-6 233e-6 "
+                "155e-6 116e-6 929e-7",
+            ),
         ],
         "Choudhury and Whitt, Table 2": [
-            curve(4, 0.8, 1, ".900 .153 .0295 .00616 .00144 405e-6 163e-7 166e-8 465e-9 191e-9 964e-10 117e-10 144e-11"),
-            curve(4, 0.3, 1, ".650 .00405 370e-6 992e-7 402e-7 201e-7 243e-8 298e-9 879e-10 370e-10 189e-10 236e-11 294e-12"),
+            curve(
+                4, 0.8, 1, ".900 .153 .0295 .00616 .00144 405e-6 163e-7 166e-8 465e-9 191e-9 964e-10 117e-10 144e-11"
+            ),
+            curve(
+                4,
+                0.3,
+                1,
+                ".650 .00405 370e-6 992e-7 402e-7 201e-7 243e-8 298e-9 879e-10 370e-10 189e-10 236e-11 294e-12",
+            ),
         ],
     }
 
@@ -87,22 +139,38 @@ def jelenkovic_and_lazar() -> dict[str, list[Curve]]:
         return gpuq.Lindley(arrivals=gpuq.Modulated(**keys), capacity=1)
 
     def spells(p: float) -> Curve:
-        model = queue(transitions=[[0, 1], [1, 0]], states=(0, coin(0.4)), holding=(laws.Geometric(p=p), laws.DiscretePareto(alpha=3, clip=80)))
+        model = queue(
+            transitions=[[0, 1], [1, 0]],
+            states=(0, coin(0.4)),
+            holding=(laws.Geometric(p=p), laws.DiscretePareto(alpha=3, clip=80)),
+        )
         return Curve(f"p = {p}", model, range(1, 22, 2), [5, 21], "pmf")
 
     def two_scales(epsilon: float) -> Curve:
-        model = queue(transitions=[[1 - epsilon**2, epsilon**2], [epsilon, 1 - epsilon]], states=(coin(0.15), coin(0.45)))
+        model = queue(
+            transitions=[[1 - epsilon**2, epsilon**2], [epsilon, 1 - epsilon]], states=(coin(0.15), coin(0.45))
+        )
         return Curve(f"epsilon = {epsilon}", model, [1, 2, 3, 5, 7, 10, 20, 35, 50], [2, 50], rtol=0.02)
 
     power_law = laws.Mixture(weights=(0.327144, 0.672856), laws=(0, laws.Zipf(exponent=5, minimum=2, maximum=350)))
     modulated = queue(transitions=[[2 / 3, 1 / 3], [3 / 4, 1 / 4]], states=(0, power_law))
-    streams = [gpuq.Modulated(transitions=[[1 - 0.002 * i, 0.002 * i], [0.02 * i + 0.05, 0.95 - 0.02 * i]], states=(0, coin(0.15 + 0.025 * i))) for i in range(1, 9)]
+    streams = [
+        gpuq.Modulated(
+            transitions=[[1 - 0.002 * i, 0.002 * i], [0.02 * i + 0.05, 0.95 - 0.02 * i]],
+            states=(0, coin(0.15 + 0.025 * i)),
+        )
+        for i in range(1, 9)
+    ]
     eight = gpuq.Lindley(arrivals=tuple(streams), capacity=1)
     return {
         "Jelenkovic and Lazar, Example 2.2": [spells(p) for p in (0.5, 0.1, 0.01)],
-        "Jelenkovic and Lazar, Example 3.8": [Curve("pmf", modulated, [5, 10, 20, 50, 100, 200, 300], [10, 100, 300], "pmf", lambda i: 2.603 / i**4)],
+        "Jelenkovic and Lazar, Example 3.8": [
+            Curve("pmf", modulated, [5, 10, 20, 50, 100, 200, 300], [10, 100, 300], "pmf", lambda i: 2.603 / i**4)
+        ],
         "Jelenkovic and Lazar, two time scales": [two_scales(epsilon) for epsilon in (0.1, 0.01, 0.001)],
-        "Jelenkovic and Lazar, eight unlike sources": [Curve(f"decay rate {decay_rate(eight):.3f}", eight, [1, 5, 10, 20, 40], [1, 10, 40], rtol=0.03)],
+        "Jelenkovic and Lazar, eight unlike sources": [
+            Curve(f"decay rate {decay_rate(eight):.3f}", eight, [1, 5, 10, 20, 40], [1, 10, 40], rtol=0.03)
+        ],
     }
 
 
@@ -110,7 +178,9 @@ def exact_where_known(curve: Curve, levels: Array) -> Array:
     """The longest run of levels that the solver accepts."""
     for count in range(len(levels), max(len(levels) - 4, 0), -1):
         try:
-            return np.append(gpuq.exact(curve.model, levels[:count], measure=curve.measure), np.full(len(levels) - count, np.nan))
+            return np.append(
+                gpuq.exact(curve.model, levels[:count], measure=curve.measure), np.full(len(levels) - count, np.nan)
+            )
         except gpuq.InputError:
             continue
     return np.full(len(levels), np.nan)
@@ -118,20 +188,34 @@ def exact_where_known(curve: Curve, levels: Array) -> Array:
 
 def reproduce(title: str, curves: list[Curve], folder: Path, ax: Any) -> list[str]:
     """Runs and draws one example, and returns its rows of the table."""
-    stem, results, rows = title.lower().replace(",", "").replace(" ", "-"), [], []
+    stem, results = title.lower().replace(",", "").replace(" ", "-"), []
+    rows: list[str] = []
     for position, curve in enumerate(curves):
-        result = gpuq.estimate(curve.model, curve.levels, measure=curve.measure, title=curve.name, rtol=curve.rtol, seed=1, max_seconds=120)
+        result = gpuq.estimate(
+            curve.model, curve.levels, measure=curve.measure, title=curve.name, rtol=curve.rtol, seed=1, max_seconds=120
+        )
         result.save(folder / f"{stem}-{position + 1}.h5")
         results.append(result)
         known, level = curve.published, result.level
         published = known(level) if callable(known) else np.array([known.get(x, np.nan) for x in level])
         exact = exact_where_known(curve, level)
         ax.plot(level, exact, "+", color="black", zorder=3)
-        ax.plot(level, np.where(published <= 1, published, np.nan), "s", color="0.4", markerfacecolor="none", markersize=8)
+        ax.plot(
+            level, np.where(published <= 1, published, np.nan), "s", color="0.4", markerfacecolor="none", markersize=8
+        )
         for i in np.flatnonzero(np.isin(level, curve.tabled)):
             width = (result.ci_high[i] - result.ci_low[i]) / 2 / result.estimate[i]
-            estimate = f"{number(result.estimate[i])} ± {width:.1%}" + f" ({result.status[i]})" * (result.status[i] != "ok")
-            cells = [curve.name, f"{level[i]:g}", number(published[i], 3), number(exact[i]), estimate, number(result.asymptotic[i])]
+            estimate = f"{number(result.estimate[i])} ± {width:.1%}" + f" ({result.status[i]})" * (
+                result.status[i] != "ok"
+            )
+            cells = [
+                curve.name,
+                f"{level[i]:g}",
+                number(published[i], 3),
+                number(exact[i]),
+                estimate,
+                number(result.asymptotic[i]),
+            ]
             rows.append(f"| {title if not rows else ''} | {' | '.join(cells)} |")
     plots.draw_results(ax, results)
     plots.set_title(ax, title)
@@ -139,7 +223,7 @@ def reproduce(title: str, curves: list[Curve], folder: Path, ax: Any) -> list[st
 
 
 def slow_convergence(folder: Path, ax: Any) -> None:
-    """Example 3.9 has no queue: d(t) = (P(A_t = 1 | A_0 = i) - pi_1) / (P(residual > t) (1{i = 1} - pi_1)) tends to 1."""
+    """Example 3.9: d(t) = (P(A_t = 1 | A_0 = i) - pi_1) / (P(residual > t) (1{i = 1} - pi_1)) tends to 1."""
     holding = laws.Mixture(weights=(0.186532, 0.813468), laws=(1, laws.Zipf(exponent=5, minimum=2, maximum=1000)))
     moves, share, horizon = np.array([[2 / 3, 1 / 3], [3 / 4, 1 / 4]]), 4 / 13, 200
     time = np.arange(horizon)

@@ -56,7 +56,11 @@ Probabilities = Annotated[Amounts, AfterValidator(_sums_to_one)]
 Word = BeforeValidator(normal_word)
 
 
-class Spec(BaseModel):
+# Type checkers would take each field's type for its keyword's; the keywords accept more, such as a number for a law.
+_Validated: Any = BaseModel
+
+
+class Spec(_Validated):
     """Immutable, keyword-only, and validated when built."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, arbitrary_types_allowed=True)

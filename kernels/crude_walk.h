@@ -84,7 +84,8 @@ struct CrudeWalkKernel {
     u64 index = 2 * walk.pairs * slot;
     double change = 0, top = walk.buffer;
     for (int stage = 0; stage < walk.scale.size; ++stage) {
-      change += walk.scale[stage] * plan.quantiles[plan.law[stage * walk.phases + phase]](draws.uniform(random, index++));
+      change +=
+          walk.scale[stage] * plan.quantiles[plan.law[stage * walk.phases + phase]](draws.uniform(random, index++));
       if (stage == 0 && walk.dam) top += change;
     }
     for (int i = 0; i < walk.chains.size; ++i)

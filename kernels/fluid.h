@@ -35,7 +35,7 @@ struct FluidPlan {
   double longest_surprise;
   i64 leaves;
   Span<double> surprise;  // by kind: extra input per unit of length; to come after it; to come as it ends, on average
-  Span<i64> roots;  // by source: the kind whose moves give its stationary start
+  Span<i64> roots;        // by source: the kind whose moves give its stationary start
   Span<double> rate;
   Span<i64> active;
   Span<i64> whole;       // lengths round up to whole slots
@@ -146,11 +146,11 @@ struct FluidKernel {
     // Pass 0 draws a flow, or the number of flows at time 0; pass 1 the source's own next period.
     const i64 extra = !starting ? plan.spawn[ended] : veterans ? plan.veteran[slot] : plan.census[slot];
     for (int pass = extra < 0; pass < 2; ++pass) {
-      const Pair pair = pass ? source.draws.pair(random, source.index)
-                             : random.pair(slot | (starting ? kVeteranStream : kFlowStream),
-                                           starting ? veterans : source.index);
-      const Period period =
-          plan.periods.draw(pass ? ended : (int)extra, (double)source.index, source.clock, pair, mode, boosted, room.tilted);
+      const Pair pair =
+          pass ? source.draws.pair(random, source.index)
+               : random.pair(slot | (starting ? kVeteranStream : kFlowStream), starting ? veterans : source.index);
+      const Period period = plan.periods.draw(pass ? ended : (int)extra, (double)source.index, source.clock, pair, mode,
+                                              boosted, room.tilted);
       if (!pass && starting && veterans == 0) {
         veterans = (int)period.length;
       } else if (!pass && free_slot == plan.leaves) {
@@ -196,7 +196,9 @@ struct FluidKernel {
     return survives;
   }
 
-  GPUQ_INLINE bool unsettled() const { return overflowed || promised[0] > older.promise || promised[1] > newer.promise; }
+  GPUQ_INLINE bool unsettled() const {
+    return overflowed || promised[0] > older.promise || promised[1] > newer.promise;
+  }
 
   // Where in its block a supply's period lies, if it is an ordinary one; else -1.
   static GPUQ_INLINE int drawn_ahead(const Plan& plan, const Random& random, Supply& supply, u64 index, double clock,

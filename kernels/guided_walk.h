@@ -11,6 +11,7 @@
 
 constexpr int kMaxSplits = 32;
 constexpr double kWindowRatio = 4;
+constexpr double kLeastSurvival = 0.125;  // so that one misjudged state cannot hide a path
 
 // f: the expectation over the last stage, given content q and y = q + the other stages. See docs/methods.md.
 struct WalkScore {
@@ -135,8 +136,9 @@ struct GuidedWalkKernel {
     const double* guide = &plan.importance[3 * (node * walk.phases + path.phase)];
     const double worth = path.weight * (guide[0] + lesser(guide[1], guide[2] * gap));
     if (worth * kWindowRatio < plan.reference) {
-      if (draws.uniform(random, index) * plan.reference >= worth) return false;
-      path.weight *= plan.reference / worth;
+      const double survival = greater(worth / plan.reference, kLeastSurvival);
+      if (draws.uniform(random, index) >= survival) return false;
+      path.weight /= survival;
     } else if (worth > kWindowRatio * plan.reference && path.splits < kMaxSplits) {
       split(walk.chains.size, ages);
     }

@@ -30,10 +30,11 @@ struct Supply {
 };
 
 struct Periods {
-  Sampler sampler;  // choice = kind
+  Sampler sampler;     // choice = kind
   Span<double> modes;  // cumulative probabilities
-  double horizon;       // of the longest tilt
-  double epoch_offset;  // epochs are eighths of an octave of time + epoch_offset; the last is the time after the horizon
+  double horizon;      // of the longest tilt
+  double
+      epoch_offset;  // epochs are eighths of an octave of time + epoch_offset; the last is the time after the horizon
   i64 epochs;
   Span<i64> first_move;
   Span<i64> target;
@@ -85,8 +86,10 @@ struct Periods {
     const bool odd = index % kVectorWidth & 1;
     const int before[2] = {odd ? then : ended, odd ? ended : then};
     const i64 kind[2] = {target[first_move[before[0]]], target[first_move[before[1]]]};
-    const double chance[2] = {boost[before[0]], boost[before[1]]}, below[2] = {boost_below[kind[0]], boost_below[kind[1]]};
-    const double span[2] = {boost_span[before[0]], boost_span[before[1]]}, first = (double)supply.prepared * kVectorWidth;
+    const double chance[2] = {boost[before[0]], boost[before[1]]},
+                 below[2] = {boost_below[kind[0]], boost_below[kind[1]]};
+    const double span[2] = {boost_span[before[0]], boost_span[before[1]]},
+                 first = (double)supply.prepared * kVectorWidth;
     quantiles_of(sampler.quantiles[sampler.law[kind[0]]], sampler.quantiles[sampler.law[kind[1]]], supply.draws.firsts,
                  supply.lengths);
     GPUQ_UNROLL

@@ -37,7 +37,8 @@ struct SumKernel {
       least = lesser(least, u);
       return false;
     }
-    if (plan.mode == Plan::kConditional && drawn < terms) {  // the sum has passed the level, but later terms may rank higher
+    if (plan.mode == Plan::kConditional &&
+        drawn < terms) {  // the sum has passed the level, but later terms may rank higher
       least = lesser(least, draws.uniform(random, ++drawn));
       return false;
     }

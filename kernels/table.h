@@ -7,7 +7,7 @@ struct Table {
   i64 floor_argument;
   i64 ceil_value;
   i64 first_bucket;
-  Span<i64> buckets;  // first and last piece of each
+  Span<i64> buckets;    // first and last piece of each
   Span<i64> shortcuts;  // for a bucket of one or two pieces, the first and the bits of the edge between; else -1
   Span<double> edges;
   Span<double> rows;  // right end, 1 / width, six coefficients
@@ -43,7 +43,7 @@ struct Table {
 
 // Quantiles of a vector of uniforms: from one table at even positions and another at odd ones.
 static GPUQ_OUTLINE void quantiles_of(const Table& even, const Table& odd, const double* __restrict__ u,
-                               double* __restrict__ values) {
+                                      double* __restrict__ values) {
   const i64* quick[2] = {even.shortcuts.data(), odd.shortcuts.data()};
   const double* first_row[2] = {even.rows.data(), odd.rows.data()};
   const i64 first[2] = {even.first_bucket, odd.first_bucket}, last[2] = {even.buckets.size, odd.buckets.size};

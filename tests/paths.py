@@ -14,7 +14,9 @@ CAPPED = laws.Mixture(weights=(0.7, 0.3), laws=(0, laws.Zipf(exponent=3, clip=20
 COIN = laws.Discrete(values=(0, 2), probabilities=(0.6, 0.4))
 CHAIN = Modulated(transitions=[[0.9, 0.1], [0.3, 0.7]], states=(laws.Poisson(mean=0.2), ZIPF))
 SPELLS = Modulated(
-    transitions=[[0, 1], [1, 0]], states=(0, laws.Poisson(mean=1.6)), holding=(laws.Geometric(p=0.1), laws.DiscretePareto(alpha=2.5))
+    transitions=[[0, 1], [1, 0]],
+    states=(0, laws.Poisson(mean=1.6)),
+    holding=(laws.Geometric(p=0.1), laws.DiscretePareto(alpha=2.5)),
 )
 MG1 = GG1(service=LOMAX, interarrival=UNIT)
 HEAVY = OnOff(peak_rate=2, on=LOMAX, off=laws.Gamma(shape=2, mean=3))
@@ -23,21 +25,34 @@ SLOTTED = OnOff(count=6, peak_rate=2, on=laws.DiscretePareto(alpha=2.5), off=law
 FLOWS = PoissonFlows(arrival_rate=0.6, peak_rate=1, duration=LOMAX)
 SLOTTED_FLOWS = PoissonFlows(arrival_rate=0.3, peak_rate=1, duration=laws.DiscretePareto(alpha=2.5))
 THREE_STATES = SemiMarkov(
-    count=2, rates=(0, 0.5, 2), transitions=[[0, 0.7, 0.3], [0.5, 0.2, 0.3], [1, 0, 0]], holding=(laws.Exponential(mean=2), UNIT, LOMAX)
+    count=2,
+    rates=(0, 0.5, 2),
+    transitions=[[0, 0.7, 0.3], [0.5, 0.2, 0.3], [1, 0, 0]],
+    holding=(laws.Exponential(mean=2), UNIT, LOMAX),
 )
 MIXED = Fluid(capacity=2, sources=(HEAVY, LIGHT, ConstantRate(rate=0.3)))
 
 # name: (model, measure, level, method)
 PATHS = {
     "conditional": (MG1, "tail", 1e4, "conditional"),
-    "conditional with ties": (Sum(terms=laws.Zipf(exponent=3), count=laws.Poisson(mean=40)), "tail", 500, "conditional"),
+    "conditional with ties": (
+        Sum(terms=laws.Zipf(exponent=3), count=laws.Poisson(mean=40)),
+        "tail",
+        500,
+        "conditional",
+    ),
     "crude sum": (Sum(terms=LOMAX, count=laws.Geometric(p=0.1)), "tail", 10, "crude"),
     "crude sum pmf": (Sum(terms=COIN, count=10), "pmf", 8, "crude"),
     "crude walk": (MG1, "tail", 3, "crude"),
     "crude finite pmf": (Lindley(arrivals=ZIPF, capacity=1, buffer=6), "pmf", 2, "crude"),
     "crude dam": (MG1._replace(overflow="before_drain"), "loss_rate", 3, "crude"),
     "crude streams": (Lindley(arrivals=(CHAIN, SPELLS), capacity=1), "tail", 2, "crude"),
-    "guided geometric sum": (GG1(service=laws.Weibull(shape=0.7, mean=0.6), interarrival=UNIT), "tail", 40, "importance"),
+    "guided geometric sum": (
+        GG1(service=laws.Weibull(shape=0.7, mean=0.6), interarrival=UNIT),
+        "tail",
+        40,
+        "importance",
+    ),
     "guided capped sum": (Sum(terms=CAPPED, count=12), "tail", 45, "importance"),
     "guided sum, heavy count": (Sum(terms=COIN, count=laws.DiscretePareto(alpha=2.5)), "pmf", 200, "importance"),
     "tilted sum": (Sum(terms=UNIT, count=200), "tail", 280, "importance"),
@@ -59,14 +74,29 @@ PATHS = {
     "fluid overlap": (Fluid(capacity=3, sources=(HEAVY._replace(count=2),)), "tail", 20, "importance"),
     "fluid tilted": (Fluid(capacity=1.2, sources=(LIGHT,)), "tail", 6, "importance"),
     "fluid semi-Markov": (Fluid(capacity=2, sources=(THREE_STATES,)), "tail", 30, "importance"),
-    "fluid semi-Markov tilted": (Fluid(capacity=2, sources=(THREE_STATES._replace(holding=UNIT),)), "tail", 15, "importance"),
+    "fluid semi-Markov tilted": (
+        Fluid(capacity=2, sources=(THREE_STATES._replace(holding=UNIT),)),
+        "tail",
+        15,
+        "importance",
+    ),
     "fluid slotted": (Fluid(capacity=2, slotted=True, sources=(SLOTTED,)), "tail", 80, "importance"),
     "fluid slotted pmf": (Fluid(capacity=3, slotted=True, sources=(SLOTTED, SLOTTED_FLOWS)), "pmf", 20, "importance"),
     "fluid slotted busy": (Fluid(capacity=2, slotted=True, sources=(SLOTTED,)), "busy_period", 30, "importance"),
     "flows": (Fluid(capacity=1, sources=(FLOWS,)), "tail", 40, "importance"),
     "flows activity": (Fluid(capacity=1, sources=(FLOWS,)), "activity_period", 30, "importance"),
-    "flows slotted onset": (Fluid(capacity=1, slotted=True, sources=(SLOTTED_FLOWS,)), "tail_at_onset", 10, "importance"),
-    "flows tilted": (Fluid(capacity=1.5, sources=(FLOWS._replace(duration=UNIT), LIGHT._replace(count=1))), "loss_rate", 12, "importance"),
+    "flows slotted onset": (
+        Fluid(capacity=1, slotted=True, sources=(SLOTTED_FLOWS,)),
+        "tail_at_onset",
+        10,
+        "importance",
+    ),
+    "flows tilted": (
+        Fluid(capacity=1.5, sources=(FLOWS._replace(duration=UNIT), LIGHT._replace(count=1))),
+        "loss_rate",
+        12,
+        "importance",
+    ),
 }
 
 

@@ -25,7 +25,11 @@ def test_an_installed_copy_runs_its_own_kernels(route, scenario, tmp_path):
         run(*pip, "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, source)
         (package,) = tmp_path.glob("gpuq-*-py3-none-any.whl")
     else:
-        for step in (["init"], ["add", "."], ["-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-m", "."]):
+        for step in (
+            ["init"],
+            ["add", "."],
+            ["-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-m", "."],
+        ):
             run("git", *step, cwd=source)
         package = f"git+{source.as_uri()}"
     run(*pip, "install", "--no-deps", "--no-build-isolation", "--target", target, package)
@@ -34,5 +38,11 @@ def test_an_installed_copy_runs_its_own_kernels(route, scenario, tmp_path):
         "import sys, gpuq; from gpuq.backends.lanes import source_folder; "
         "print(source_folder(), gpuq.__file__, gpuq.run(sys.argv[1], backend='cpu').status)"
     )
-    output = run(sys.executable, "-c", code, scenario(), env=os.environ | {"PYTHONPATH": str(target), "GPUQ_CACHE_DIR": str(tmp_path / "cache")})
+    output = run(
+        sys.executable,
+        "-c",
+        code,
+        scenario(),
+        env=os.environ | {"PYTHONPATH": str(target), "GPUQ_CACHE_DIR": str(tmp_path / "cache")},
+    )
     assert output.count(str(target)) == 2 and "['ok' 'ok']" in output

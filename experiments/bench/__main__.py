@@ -59,7 +59,9 @@ def backends() -> list[Backend]:
 def raw_rate() -> Table:
     from experiments.bench import peers
 
-    model = gpuq.GG1(service=laws.Pareto(alpha=peers.ALPHA, minimum=peers.MINIMUM), interarrival=laws.Exponential(mean=1))
+    model = gpuq.GG1(
+        service=laws.Pareto(alpha=peers.ALPHA, minimum=peers.MINIMUM), interarrival=laws.Exponential(mean=1)
+    )
     kernel = plan_of(model, peers.LEVEL, "crude").kernel
 
     def crude(backend: Backend, customers: int) -> float:
@@ -96,8 +98,20 @@ def conditional() -> Table:
 
 def time_to_precision() -> Table:
     """Crude's time is a lower bound: it takes every step as independent, so that each 1 / P steps give one hit."""
-    kinds = {"sum-of-20": 4.5e4, "mg1-lomax": 6.5e5, "gg1-erlang-gaps": 8.6e4, "dg1-weibull": 120.0, "truncated-zipf": 302.0}
-    kinds |= {"loss-zipf": 2800.0, "two-time-scales": 54.0, "flows": 5.8e4, "two-long-periods": 155.0, "mux-20-sources": 12750.0}
+    kinds = {
+        "sum-of-20": 4.5e4,
+        "mg1-lomax": 6.5e5,
+        "gg1-erlang-gaps": 8.6e4,
+        "dg1-weibull": 120.0,
+        "truncated-zipf": 302.0,
+    }
+    kinds |= {
+        "loss-zipf": 2800.0,
+        "two-time-scales": 54.0,
+        "flows": 5.8e4,
+        "two-long-periods": 155.0,
+        "mux-20-sources": 12750.0,
+    }
     available, rows = backends(), []
     for name, level in kinds.items():
         case, row = CASES[name], [name]
@@ -107,7 +121,13 @@ def time_to_precision() -> Table:
             loop._plans.clear()
             result = run()
             slower = ((result.ci_high - result.ci_low)[0] / 2 / result.estimate[0] / 0.01) ** 2
-            row.append(f"{result.seconds:.2f}" if result.status[0] == "ok" else f"{result.seconds * slower:.0f}*" if slower < 1e4 else "over 8")
+            row.append(
+                f"{result.seconds:.2f}"
+                if result.status[0] == "ok"
+                else f"{result.seconds * slower:.0f}*"
+                if slower < 1e4
+                else "over 8"
+            )
         steps = throughput(available[-2], plan_of(case.model, min(level, 10), "crude", case.measure).kernel, 0.3)[1]
         rows.append([*row, f"{196**2 / 1e-8 / steps:.0e}*"])
     return [["Seconds to ±1% near 1e-8", *(backend.name for backend in available), "Crude on cpu, at least"], *rows]
@@ -116,7 +136,10 @@ def time_to_precision() -> Table:
 def kernels() -> Table:
     rows = []
     for name, kernel in bench_kernels().items():
-        one, two, twin = (max(throughput(b, kernel, 0.8)[0] for _ in range(2)) for b in (open_backend("cpu", 1), open_backend("cpu", 2), open_backend("numpy")))
+        one, two, twin = (
+            max(throughput(b, kernel, 0.8)[0] for _ in range(2))
+            for b in (open_backend("cpu", 1), open_backend("cpu", 2), open_backend("numpy"))
+        )
         rows.append([name, f"{two:.2g}", f"{two / one:.2f}", f"{two / twin:.1f}"])
     return [["Kernel", "Replications a second, two threads", "Over one thread", "Over numpy"], *rows]
 
@@ -125,61 +148,121 @@ def in_a_process(code: str) -> tuple[float, float]:
     """Seconds and peak megabytes of some code that may use gpuq and CASES."""
     before = "import gpuq, time; from experiments.known import CASES; gpuq.estimate, gpuq.fit; t = time.time()"
     after = "print([time.time() - t, int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024])"
-    done = subprocess.run([sys.executable, "-c", f"{before}; {code}; {after}"], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", f"{before}; {code}; {after}"], capture_output=True, text=True, check=True
+    )
     took, memory = json.loads(done.stdout)
     return took, memory
 
 
 def growth() -> Table:
     flows, many = "CASES['flows'].estimate(seed=1, replications=300, levels={})", "CASES['exponential-sources'].model"
-    crowd = f"m = {many}; gpuq.estimate(m._replace(capacity=0.3 * {{0}}, sources=[m.sources[0]._replace(count={{0}})]), [1], seed=1, method='crude', replications=100)"
+    crowd = (
+        f"m = {many}; gpuq.estimate(m._replace(capacity=0.3 * {{0}}, "
+        f"sources=[m.sources[0]._replace(count={{0}})]), [1], seed=1, method='crude', replications=100)"
+    )
     with tempfile.TemporaryDirectory() as folder:
         for rows in (10**6, 10**7):
-            subprocess.run([sys.executable, "-m", "gpuq", "trace", SCENARIOS / "mg1.toml", "-n", str(rows), "-o", f"{folder}/{rows}.csv", "--seed=1"], check=True)
+            subprocess.run(
+                [
+                    sys.executable,
+                    "-m",
+                    "gpuq",
+                    "trace",
+                    SCENARIOS / "mg1.toml",
+                    "-n",
+                    str(rows),
+                    "-o",
+                    f"{folder}/{rows}.csv",
+                    "--seed=1",
+                ],
+                check=True,
+            )
         cases: dict[str, tuple[str, Any, Any]] = {
             "Level, Poisson flows: 1e4 to 1e5": (flows, [1e4], [1e5]),
-            "Level, M/G/1: 1e5 to 1e6": ("CASES['mg1-lomax'].estimate(seed=1, replications=3e6, levels={})", [1e5], [1e6]),
+            "Level, M/G/1: 1e5 to 1e6": (
+                "CASES['mg1-lomax'].estimate(seed=1, replications=3e6, levels={})",
+                [1e5],
+                [1e6],
+            ),
             "Sources, crude: 1,000 to 10,000": (crowd, 1000, 10_000),
-            "Number of levels: 20 to 200": ("CASES['mg1-lomax'].estimate(seed=1, levels={{'from': 10, 'to': 1e6, 'points': {}}})", 20, 200),
-            "Replications: 3e6 to 3e7": ("CASES['mg1-lomax'].estimate(seed=1, levels=[1e6], replications={})", 3e6, 3e7),
+            "Number of levels: 20 to 200": (
+                "CASES['mg1-lomax'].estimate(seed=1, levels={{'from': 10, 'to': 1e6, 'points': {}}})",
+                20,
+                200,
+            ),
+            "Replications: 3e6 to 3e7": (
+                "CASES['mg1-lomax'].estimate(seed=1, levels=[1e6], replications={})",
+                3e6,
+                3e7,
+            ),
             "Rows of CSV to fit: 1e6 to 1e7": (f"gpuq.fit('{folder}/{{}}.csv', column='size')", 10**6, 10**7),
         }
         measured = {name: [in_a_process(code.format(size)) for size in sizes] for name, (code, *sizes) in cases.items()}
-    table = [[name, f"{small[0]:.1f} to {large[0]:.1f}", f"{small[1]:.0f} to {large[1]:.0f}"] for name, (small, large) in measured.items()]
+    table = [
+        [name, f"{small[0]:.1f} to {large[0]:.1f}", f"{small[1]:.0f} to {large[1]:.0f}"]
+        for name, (small, large) in measured.items()
+    ]
     return [["Ten times the", "Seconds", "Peak MB"], *table]
 
 
 def cluster() -> Table:
     from distributed import Client, LocalCluster
 
-    local: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    local: dict[str, Any] = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
     times = []
     for workers in (1, 2):
         with LocalCluster(n_workers=workers, threads_per_worker=1, **local) as pool, Client(pool) as client:
             gpuq.estimate(MULTIPLEXER, [1000], replications=100, seed=1, client=client)
-            times.append(seconds(partial(gpuq.estimate, MULTIPLEXER, [1000], replications=16_000, seed=1, client=client)))
+            times.append(
+                seconds(partial(gpuq.estimate, MULTIPLEXER, [1000], replications=16_000, seed=1, client=client))
+            )
     with tempfile.TemporaryDirectory() as folder:
         for index in range(1000):
-            gpuq.estimate(MG1, [1e4, 1e6], replications=10**5, seed=1, shard=(index, 1000), output=f"{folder}/{index}.h5")
+            gpuq.estimate(
+                MG1, [1e4, 1e6], replications=10**5, seed=1, shard=(index, 1000), output=f"{folder}/{index}.h5"
+            )
         merging = seconds(partial(gpuq.merge, sorted(Path(folder).iterdir())))
-    return [["Cluster", "Measured"], ["Two Dask workers over one", f"{times[0] / times[1]:.2f} times"], ["Merging 1,000 shards", f"{merging:.1f} s"]]
+    return [
+        ["Cluster", "Measured"],
+        ["Two Dask workers over one", f"{times[0] / times[1]:.2f} times"],
+        ["Merging 1,000 shards", f"{merging:.1f} s"],
+    ]
 
 
 def commands() -> Table:
     def command(*arguments: Any) -> str:
-        start = partial(subprocess.run, [Path(sys.executable).with_name("gpuq"), *arguments], capture_output=True, check=True, cwd=folder)
+        start = partial(
+            subprocess.run,
+            [Path(sys.executable).with_name("gpuq"), *arguments],
+            capture_output=True,
+            check=True,
+            cwd=folder,
+        )
         return f"{seconds(start, 1 if 'fbm' in str(arguments) else 3):.2f}"
 
     with tempfile.TemporaryDirectory() as folder:
         rows = [["`gpuq --help`", command("--help")]]
-        rows += [[f"`gpuq run {name}`", command("run", SCENARIOS / name, "--force", "--seed=1")] for name in ("mg1.toml", "fbm.toml")]
+        rows += [
+            [f"`gpuq run {name}`", command("run", SCENARIOS / name, "--force", "--seed=1")]
+            for name in ("mg1.toml", "fbm.toml")
+        ]
     found = gpuq.size(MULTIPLEXER, target=1e-8, seed=1)
     one = seconds(partial(gpuq.estimate, MULTIPLEXER, [found.value], seed=1))
-    rows.append(["Sizing the multiplexer for 1e-8", f"{found.seconds:.2f}, or {found.seconds / one:.1f} runs at the answer"])
+    rows.append(
+        ["Sizing the multiplexer for 1e-8", f"{found.seconds:.2f}, or {found.seconds / one:.1f} runs at the answer"]
+    )
     return [["Command", "Seconds"], *rows]
 
 
-SECTIONS = {section.__name__: section for section in (raw_rate, conditional, time_to_precision, kernels, growth, cluster, commands, kernel_figures)}
+SECTIONS = {
+    section.__name__: section
+    for section in (raw_rate, conditional, time_to_precision, kernels, growth, cluster, commands, kernel_figures)
+}
 
 if __name__ == "__main__":
     logging.getLogger("gpuq").setLevel(logging.ERROR)
@@ -187,4 +270,6 @@ if __name__ == "__main__":
     with loop.one_blas_thread():
         for chosen in sys.argv[1:] or SECTIONS:
             header, *body = SECTIONS[chosen]()
-            print("", *(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *body)), sep="\n", flush=True)
+            print(
+                "", *(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *body)), sep="\n", flush=True
+            )

@@ -30,11 +30,25 @@ def kernel_figures() -> list[list[str]]:
     from cupy.cuda.compiler import _NVRTCProgram
 
     source = (lanes.source_folder() / "device.cu").read_text()
-    rows = [["Kernel", "Registers (sm_80)", "Local and spilled bytes", "float64 instructions", "Of which divisions", "Warp busy", "Without refilling"]]
+    rows = [
+        [
+            "Kernel",
+            "Registers (sm_80)",
+            "Local and spilled bytes",
+            "float64 instructions",
+            "Of which divisions",
+            "Warp busy",
+            "Without refilling",
+        ]
+    ]
     for name, kernel in bench_kernels().items():
         options, log = cuda.compile_options(kernel.compiled_name or ""), io.StringIO()
         _NVRTCProgram(source, method="cubin").compile((*options, "-arch=sm_80", "--ptxas-options=-v"), log_stream=log)
-        found = re.search(r"for run_lanes\n.*?(\d+) bytes stack.*?(\d+) bytes spill stores.*?(\d+) registers", log.getvalue(), re.DOTALL)
+        found = re.search(
+            r"for run_lanes\n.*?(\d+) bytes stack.*?(\d+) bytes spill stores.*?(\d+) registers",
+            log.getvalue(),
+            re.DOTALL,
+        )
         assert found
         ptx = _NVRTCProgram(source, method="ptx").compile((*options, "-arch=compute_80"))[0].decode()
         arithmetic = re.findall(r"\b(add|sub|mul|fma|div|rcp|min|max|setp|cvt)\.[\w.]*f64", ptx)

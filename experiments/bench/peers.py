@@ -1,7 +1,6 @@
-"""M/G/1 with Pareto service in other tools. Each function serves about `customers` and returns the share above LEVEL."""
+"""M/G/1 with Pareto service in other tools. Each function serves `customers`, and returns the share above LEVEL."""
 
 import random
-from collections.abc import Iterator
 from typing import Any
 
 import numba
@@ -17,7 +16,9 @@ def with_ciw(customers: int) -> float:
         def sample(self, t: Any = None, ind: Any = None) -> float:
             return MINIMUM * random.paretovariate(ALPHA)
 
-    network = ciw.create_network(arrival_distributions=[ciw.dists.Exponential(1)], service_distributions=[Pareto()], number_of_servers=[1])
+    network = ciw.create_network(
+        arrival_distributions=[ciw.dists.Exponential(1)], service_distributions=[Pareto()], number_of_servers=[1]
+    )
     simulation = ciw.Simulation(network)
     simulation.simulate_until_max_customers(customers)
     return float(np.mean([record.waiting_time > LEVEL for record in simulation.get_all_records()]))
@@ -29,19 +30,19 @@ def with_simpy(customers: int) -> float:
     world, late = simpy.Environment(), []
     server = simpy.Resource(world)
 
-    def customer() -> Iterator[Any]:
+    def customer() -> Any:
         came = world.now
         with server.request() as turn:
             yield turn
             late.append(world.now - came > LEVEL)
             yield world.timeout(MINIMUM * random.paretovariate(ALPHA))
 
-    def arrivals() -> Iterator[Any]:
+    def arrivals() -> Any:
         for _ in range(customers):
             yield world.timeout(random.expovariate(1))
             world.process(customer())
 
-    world.process(arrivals())  # type: ignore[arg-type]
+    world.process(arrivals())
     world.run()
     return float(np.mean(late))
 

@@ -93,7 +93,7 @@ def open_backend(name: str, threads: int | None = None) -> Backend:
 
 def choose_backend(name: str, threads: int | None = None) -> tuple[Backend, str]:
     """The back end, and a line that says why a faster one was passed over."""
-    reasons = []
+    reasons: list[str] = []
     for candidate in ("cuda", "cpu", "numpy") if name == "auto" else (name,):
         try:
             backend = open_backend(candidate, threads)

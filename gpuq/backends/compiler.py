@@ -18,8 +18,22 @@ from gpuq.backends.base import Unavailable
 from gpuq.backends.lanes import source_digest, source_folder
 
 # Without contraction into fused operations, every back end rounds alike.
-FLAGS = ("-std=c++17", "-O3", "-fopenmp-simd", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math")
-FLAGS += ("-fno-strict-aliasing", "-fno-exceptions", "-fno-semantic-interposition", "-fvisibility-inlines-hidden", "-shared", "-fPIC")
+FLAGS: tuple[str, ...] = (
+    "-std=c++17",
+    "-O3",
+    "-fopenmp-simd",
+    "-ffp-contract=off",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+)
+FLAGS += (
+    "-fno-strict-aliasing",
+    "-fno-exceptions",
+    "-fno-semantic-interposition",
+    "-fvisibility-inlines-hidden",
+    "-shared",
+    "-fPIC",
+)
 
 
 @cache
@@ -68,7 +82,15 @@ def _cache_folder() -> Path | None:
 def _compile(compiler: tuple[str, ...], name: str, output: Path) -> None:
     problem = ""
     for tuning in _tunings():
-        command = [*compiler, *FLAGS, *tuning, f"-DGPUQ_KERNEL={name}", str(source_folder() / "host.cpp"), "-o", str(output)]
+        command = [
+            *compiler,
+            *FLAGS,
+            *tuning,
+            f"-DGPUQ_KERNEL={name}",
+            str(source_folder() / "host.cpp"),
+            "-o",
+            str(output),
+        ]
         try:
             # In a session of its own, so that Ctrl-C reaches only the run, which saves its work.
             done = subprocess.run(command, capture_output=True, text=True, timeout=300, start_new_session=True)

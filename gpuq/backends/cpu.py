@@ -63,7 +63,9 @@ class CpuBackend(Backend):
                     return
                 if pace.wind_down():
                     job[lanes.COUNT] = 0
-                job[lanes.BUDGET] = lanes.next_budget(int(job[lanes.BUDGET]), time.perf_counter() - began, _CALL_SECONDS)
+                job[lanes.BUDGET] = lanes.next_budget(
+                    int(job[lanes.BUDGET]), time.perf_counter() - began, _CALL_SECONDS
+                )
 
         pool = _pool(self.threads, os.getpid())  # a forked child needs threads of its own
         running = [pool.submit(run_lane) for _ in range(min(self.threads, count))]

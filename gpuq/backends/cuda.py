@@ -62,7 +62,9 @@ class _Batch:
         with self.device:
             self.device_job.set(self.job)
             self.began = time.perf_counter()
-            self.function((self.blocks,), (BLOCK,), (self.plan, self.device_job, self.memory, self.counters, self.outcomes))
+            self.function(
+                (self.blocks,), (BLOCK,), (self.plan, self.device_job, self.memory, self.counters, self.outcomes)
+            )
 
     def wait(self, wind_down: bool) -> None:
         with self.device:
@@ -159,7 +161,9 @@ class CudaBackend(Backend):
                     del running[device]
             pace.report(sum(batch.finished for batch in batches.values()))
         if len(rates) == len(self.speed):
-            self.speed = {device: (self.speed[device] + rate / max(rates.values())) / 2 for device, rate in rates.items()}
+            self.speed = {
+                device: (self.speed[device] + rate / max(rates.values())) / 2 for device, rate in rates.items()
+            }
         return finished_prefix(np.concatenate([batch.collect() for batch in batches.values()]))
 
     @staticmethod

@@ -49,7 +49,7 @@ def pack(kernel: Kernel) -> Array:
     def fields(value: Any) -> list[Any]:
         if not dataclasses.is_dataclass(value):
             return [value]
-        found = []
+        found: list[Any] = []
         for field in dataclasses.fields(value):
             item = getattr(value, field.name)
             found += [field.type(item)] if field.type in (int, float) else fields(item)
@@ -58,7 +58,9 @@ def pack(kernel: Kernel) -> Array:
     def place(value: Any) -> int:
         nonlocal end
         if isinstance(value, np.ndarray):
-            block = np.ascontiguousarray(value, np.float64 if value.dtype.kind == "f" else np.int64).ravel().view(np.int64)
+            block = (
+                np.ascontiguousarray(value, np.float64 if value.dtype.kind == "f" else np.int64).ravel().view(np.int64)
+            )
         else:
             items = [item for struct in value for item in fields(struct)]
             block, at = np.zeros(sum(1 if isinstance(item, int | float) else 2 for item in items), dtype=np.int64), 0

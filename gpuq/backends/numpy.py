@@ -11,7 +11,9 @@ from gpuq.estimators.philox import Random, philox
 from gpuq.estimators.plan import Abandoned, Kernel
 
 
-def run_in_arrays(kernel: Kernel, seed: int, first: int, count: int, pace: Pace, threads: int = 1, xp: Any = np) -> Array:
+def run_in_arrays(
+    kernel: Kernel, seed: int, first: int, count: int, pace: Pace, threads: int = 1, xp: Any = np
+) -> Array:
     outcomes, size = np.zeros((count, 3)), kernel.batch_size() * (1 if xp is np else 16)
 
     def tick() -> None:
@@ -22,7 +24,9 @@ def run_in_arrays(kernel: Kernel, seed: int, first: int, count: int, pace: Pace,
         if start and pace.wind_down():
             raise Abandoned
         tick()
-        outcomes[start : start + size] = kernel.outcomes(Random(seed, first + start, min(size, count - start), xp), tick)
+        outcomes[start : start + size] = kernel.outcomes(
+            Random(seed, first + start, min(size, count - start), xp), tick
+        )
 
     # Twins of compiled kernels work in small arrays and hold the interpreter's lock, so threads would only slow them.
     with ThreadPoolExecutor(1 if kernel.compiled_name else threads) as pool:

@@ -70,7 +70,12 @@ def _write_trace(columns: dict[str, Any], file: BinaryIO, suffix: str) -> None:
         with gzip.GzipFile(filename="", fileobj=file, mode="wb", compresslevel=3, mtime=0) as packed:
             _write_trace(columns, packed, ".csv")  # type: ignore[arg-type]
     elif suffix == ".npy":
-        np.save(file, np.rec.fromarrays(list(columns.values()), names=list(columns)) if len(columns) > 1 else next(iter(columns.values())))
+        np.save(
+            file,
+            np.rec.fromarrays(list(columns.values()), dtype=[(name, float) for name in columns])
+            if len(columns) > 1
+            else next(iter(columns.values())),
+        )
     elif suffix in (".h5", ".hdf5"):
         import io
 
@@ -96,7 +101,9 @@ def _write_trace(columns: dict[str, Any], file: BinaryIO, suffix: str) -> None:
 @click.option("--epsilon", type=float, help="Cuts off intermittent's longest silences.  [default: 0]")
 @click.option("--peak-rate", type=float, help="Of the map's source.  [default: 1]")
 @options.output("A .csv, .csv.gz, .npy or .h5 file.  [default: CSV on standard output]")
-def trace(scenario: str | None, rows: int, step: float, seed: int | None, output: str | None, force: bool, **keys: Any) -> None:
+def trace(
+    scenario: str | None, rows: int, step: float, seed: int | None, output: str | None, force: bool, **keys: Any
+) -> None:
     """Write synthetic traffic from a scenario's model, or from a chaotic map."""
     from gpuq.engine.job import fresh_seed
     from gpuq.files import check_writable, replacing

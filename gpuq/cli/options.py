@@ -63,7 +63,9 @@ run_keys = together(
 )
 data_file = together(
     click.argument("data"),
-    click.option("-c", "--column", metavar="NAME|NUMBER", help="The column of sizes or durations; numbers count from 1."),
+    click.option(
+        "-c", "--column", metavar="NAME|NUMBER", help="The column of sizes or durations; numbers count from 1."
+    ),
     click.option("--time", metavar="NAME|NUMBER", help="The column of timestamps."),
     click.option("--missing", type=float, multiple=True, help="A number that marks a missing value, such as -1."),
     click.option("--decimal", metavar=".|,", help="The decimal mark, where the file leaves it open."),

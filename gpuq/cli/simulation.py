@@ -50,7 +50,12 @@ def run(scenario: str, output: str | None, scheduler: str | None, as_json: bool,
     from gpuq.models.scenario_file import read_scenario
 
     loaded, shard = read_scenario(scenario), parse_shard(keys["shard"])
-    output = _output(scenario, output, f"-{shard.position}-of-{shard.total}" * (keys["shard"] is not None), may_be_input=keys["resume"])
+    output = _output(
+        scenario,
+        output,
+        f"-{shard.position}-of-{shard.total}" * (keys["shard"] is not None),
+        may_be_input=keys["resume"],
+    )
     with _client(scheduler) as client:
         keys, setting = split_options(keys | {"output": output, "client": client, "progress": not quiet})
         job = Job(loaded._replace(run=loaded.run._overridden(**keys)), setting)
@@ -67,7 +72,17 @@ def run(scenario: str, output: str | None, scheduler: str | None, as_json: bool,
 @options.run_keys
 @options.as_json
 @options.quiet
-def size(scenario: str, target: float, vary: str, level: float | None, output: str | None, scheduler: str | None, as_json: bool, quiet: bool, **keys: Any) -> int:
+def size(
+    scenario: str,
+    target: float,
+    vary: str,
+    level: float | None,
+    output: str | None,
+    scheduler: str | None,
+    as_json: bool,
+    quiet: bool,
+    **keys: Any,
+) -> int:
     """Find the buffer, capacity or number of sources that meets a target."""
     from gpuq.engine.sizing import size_scenario
     from gpuq.models.scenario_file import read_scenario
@@ -94,7 +109,8 @@ def theory(scenario: str, as_json: bool) -> None:
     from gpuq.theory.api import report
 
     loaded = read_scenario(scenario)
-    cells, levels, documents = loaded.questions(), loaded.estimate.levels, []
+    cells, levels = loaded.questions(), loaded.estimate.levels
+    documents: list[dict[str, Any]] = []
     lines = [loaded.title] * bool(loaded.title)
     for start, values in zip(range(0, len(cells), len(levels)), itertools.product(*loaded.sweep.values()), strict=True):
         point = dict(zip(loaded.sweep, plain(values), strict=True))
@@ -106,8 +122,20 @@ def theory(scenario: str, as_json: bool) -> None:
             continue
         found = report(questions)
         formulas = {name: column.formula for name, column in found.columns.items() if name != column.formula}
-        documents.append({"point": point, "level": levels, **found.columns, "formulas": formulas, "absent": found.absent, "facts": found.facts})
-        rows = [[f"{level:.10g}", *(number(column[i], 5) for column in found.columns.values())] for i, level in enumerate(levels)]
+        documents.append(
+            {
+                "point": point,
+                "level": levels,
+                **found.columns,
+                "formulas": formulas,
+                "absent": found.absent,
+                "facts": found.facts,
+            }
+        )
+        rows = [
+            [f"{level:.10g}", *(number(column[i], 5) for column in found.columns.values())]
+            for i, level in enumerate(levels)
+        ]
         lines += [*aligned([["level", *found.columns], *rows]).splitlines(), ""]
         lines += [f"{name}: {formula}" for name, formula in formulas.items()]
         lines += [f"{name}: not available; {reason}" for name, reason in found.absent.items()]

@@ -29,7 +29,13 @@ def _run(scenario: Scenario, options: Mapping[str, Any]) -> Result:
 
 
 def estimate(
-    model: Model, levels: Any, *, measure: str = "tail", title: str = "", sweep: Mapping[str, Any] | None = None, **options: Any
+    model: Model,
+    levels: Any,
+    *,
+    measure: str = "tail",
+    title: str = "",
+    sweep: Mapping[str, Any] | None = None,
+    **options: Any,
 ) -> Result:
     """Estimates `measure` of `model` at each of `levels`, with confidence intervals.
 

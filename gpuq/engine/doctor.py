@@ -37,7 +37,12 @@ def _checks() -> list[tuple[str, Kernel, int, float]]:
     source = Fluid(capacity=1, sources=(OnOff(peak_rate=2, on=unit, off=laws.Exponential(mean=3)),), buffer=1e6)
     return [
         ("conditional", _kernel(Question(pair, "tail", x), "conditional"), 4000, 2 / x + 2 * math.log(x - 1) / x**2),
-        ("crude", _kernel(Question(GG1(service=laws.Exponential(mean=0.5), interarrival=unit), "tail", 1), "crude"), 200, math.exp(-1) / 2),
+        (
+            "crude",
+            _kernel(Question(GG1(service=laws.Exponential(mean=0.5), interarrival=unit), "tail", 1), "crude"),
+            200,
+            math.exp(-1) / 2,
+        ),
         ("guided", _kernel(Question(walk, "tail", 20), "importance"), 2000, (3 / 7) ** 21),
         ("fluid", _kernel(Question(source, "tail", 12), "importance"), 4000, math.exp(-8) / 2),
     ]
@@ -69,7 +74,11 @@ def throughput(backend: Backend, kernel: Kernel, seconds: float) -> tuple[float,
 
 
 def _faults(backend: Backend, checks: list[tuple[str, Kernel, int, float]]) -> list[str]:
-    faults = [] if tuple(backend.philox(np.array(_PHILOX_INPUT, dtype=np.uint32))) == _PHILOX_OUTPUT else ["the generator is wrong"]
+    faults = (
+        []
+        if tuple(backend.philox(np.array(_PHILOX_INPUT, dtype=np.uint32))) == _PHILOX_OUTPUT
+        else ["the generator is wrong"]
+    )
     for name, kernel, count, truth in checks:
         backend.prepare(kernel)
         scores = backend.run(kernel, 1, 0, count, Pace())[:, 0]
@@ -94,7 +103,11 @@ def examine(say: Callable[[str], object], *, bench: bool) -> bool:
                 faults = [str(error)]
             healthy &= not faults
             working += [backend] * (not faults)
-            say(f"{name:6} FAILED: {'; '.join(faults)}" if faults else f"{name:6} ok: {backend.device}; generator and {len(checks)} kernels match known values")
+            say(
+                f"{name:6} FAILED: {'; '.join(faults)}"
+                if faults
+                else f"{name:6} ok: {backend.device}; generator and {len(checks)} kernels match known values"
+            )
         for name, kernel in bench_kernels().items() if bench else ():
             for backend in working:
                 replications, steps = throughput(backend, kernel, _BENCH_SECONDS)

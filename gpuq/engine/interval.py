@@ -70,8 +70,13 @@ def interval(cell: Cell, moments: Moments, confidence: float, ceiling: float) ->
         distrust = distrust or f"{n:,} replications are too few; this estimator needs {cell.minimum:,}"
     elif moments.hits < _FEWEST_HITS:
         distrust = distrust or f"only {moments.hits} replications reached the level"
-    elif uncertainty and moments.fourth > (max(_MODEST_SCORE, _MODEST_SHARE * n * (cell.method != "crude")) * moments.mean) ** 4:
+    elif (
+        uncertainty
+        and moments.fourth > (max(_MODEST_SCORE, _MODEST_SHARE * n * (cell.method != "crude")) * moments.mean) ** 4
+    ):
         distrust = distrust or "a few replications carry most of the variance, so the variance itself is uncertain"
     relative = (quantile / moments.mean) ** 2
     shape = (relative * spread / n, relative * unseen, (quantile * cell.doubt / estimate) ** 2)
-    return Interval(min(estimate, ceiling), stderr, min(low, estimate), max(high, min(estimate, ceiling)), distrust, *shape)
+    return Interval(
+        min(estimate, ceiling), stderr, min(low, estimate), max(high, min(estimate, ceiling)), distrust, *shape
+    )

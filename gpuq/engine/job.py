@@ -83,14 +83,18 @@ class Job:
                 check_method(question, scenario.run.method)
         if setting.resume and setting.output is None:
             raise InputError("needs an output file", "resume")
-        self.output = None if setting.output is None else check_writable(setting.output, setting.force or setting.resume)
+        self.output = (
+            None if setting.output is None else check_writable(setting.output, setting.force or setting.resume)
+        )
         self.seconds, seed = 0.0, scenario.run.seed
         if setting.resume and self.output and self.output.exists():
             self.state = self._resumed(scenario, self.output)
         else:
             shards = [] if self.shard == WHOLE else [(self.shard.position, self.shard.total)]
             cells = [Cell() if isinstance(q, Question) else Cell("none", caveat=str(q)) for q in self.questions]
-            self.state = State(identity_of(scenario), cells, [fresh_seed() if seed is None else seed], shards, scenario.samples())
+            self.state = State(
+                identity_of(scenario), cells, [fresh_seed() if seed is None else seed], shards, scenario.samples()
+            )
         self.scenario = scenario._replace(run=scenario.run._replace(seed=self.state.seeds[0])._with_defaults())
         self.flags = Flags()
 
@@ -98,7 +102,9 @@ class Job:
         earlier = load(path)
         state = earlier._state
         if state is None or state.identity != identity_of(scenario):
-            raise InputError(f"{path} holds a different scenario: its model, measure, levels, sweep or method differ", "resume")
+            raise InputError(
+                f"{path} holds a different scenario: its model, measure, levels, sweep or method differ", "resume"
+            )
         if scenario.run.seed not in (None, state.seeds[0]):
             raise InputError(f"{path} was started with seed {state.seeds[0]}, not {scenario.run.seed}", "resume")
         if self.shard != WHOLE and state.shards != [self.shard]:
@@ -130,10 +136,15 @@ class Job:
                 _say_once(f"{error}; the last good file is kept, and the run goes on")
 
         layout = "{percentage:3.0f}% of the work |{bar}| {elapsed}<{remaining}{postfix}"
-        with caught(batch=self.output is not None) as self.flags, progress_bar(self.setting, total=len(tasks) + 1e-9, bar_format=layout) as bar:
+        with (
+            caught(batch=self.output is not None) as self.flags,
+            progress_bar(self.setting, total=len(tasks) + 1e-9, bar_format=layout) as bar,
+        ):
             for question, cell in tasks:
                 cell.asymptotic = first_order_or_nan(question)
-            loop = Loop(tasks, self.scenario.run, workers, self.flags, self.shard, checkpoint if self.output else None, bar)
+            loop = Loop(
+                tasks, self.scenario.run, workers, self.flags, self.shard, checkpoint if self.output else None, bar
+            )
             try:
                 loop.run()
             except Exception:

@@ -45,7 +45,9 @@ _plans: dict[tuple[Question, str], Plan | Certain] = {}  # the most recently use
 
 def _plan(question: Question, method: str) -> Plan | Certain:
     """Plans are kept for later visits and runs, within a bound on their memory."""
-    plan = _plans[question, method] = _plans.pop((question, method), None) or make_plan(question, method)
+    plan = _plans[question, method] = (
+        _plans.pop((question, method)) if (question, method) in _plans else make_plan(question, method)
+    )
     sizes = [table_bytes(kept.kernel) if isinstance(kept, Plan) else 0 for kept in list(_plans.values())]
     for key in list(_plans)[:-1]:
         if sum(sizes) > _PLAN_BYTES or len(sizes) > _MOST_PLANS:
@@ -145,7 +147,9 @@ class Loop:
         if self.checkpoint and (self.flags.checkpoint or began > self.next_checkpoint):
             self.flags.checkpoint = False
             self.checkpoint()
-            self.next_checkpoint = time.monotonic() + max(CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * (time.monotonic() - began))
+            self.next_checkpoint = time.monotonic() + max(
+                CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * (time.monotonic() - began)
+            )
 
     def _interval(self, index: int, moments: Moments) -> Interval:
         question, cell = self.tasks[index]
@@ -168,7 +172,7 @@ class Loop:
         return math.ceil(min(max(needed * (1.03 if needed < 4 * count else 0.7), 1.08 * count), 16 * count))
 
     def _pilot_wanted(self, index: int, plan: Plan) -> int:
-        """A shard sizes its share from a separate sample: stopping on its own would bias the many small shares alike."""
+        """A shard sizes its share from a separate sample: stopping on its own would bias all shares alike."""
         if self.shard == WHOLE or self.options.rtol is None:
             return 0
         pilot = self.pilots.setdefault(index, Moments())
@@ -202,7 +206,7 @@ class Loop:
         if not (wanted and stop > start):
             return False
         moments, rtol = cell.moments, self.options.rtol
-        whole = self.span[1] - self.span[0] if rtol is None else moments.count + wanted
+        whole: float = self.span[1] - self.span[0] if rtol is None else moments.count + wanted
         if rtol and self.shard == WHOLE:
             whole = max(whole, self._interval(index, moments).needs(rtol))
         pace = replace(pace, report=lambda done: self._show(index, (moments.count + done) / whole))

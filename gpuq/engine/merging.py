@@ -44,7 +44,9 @@ def merge(results: Iterable[Result | str | os.PathLike[str]]) -> Result:
         if part._state is None:
             raise InputError(f"{names[-1]} is a replay, which has no replications to merge")
         if states and part._state.identity != states[0].identity:
-            raise InputError(f"{names[-1]} and {names[0]} are different scenarios: model, measure, levels, sweep or method differ")
+            raise InputError(
+                f"{names[-1]} and {names[0]} are different scenarios: model, measure, levels, sweep or method differ"
+            )
         states.append(replace(part._state, samples={}) if states else part._state)
         parts.append(replace(part, _state=None))
     if not parts:

@@ -42,7 +42,13 @@ def _shortfall(found: Interval, cell: Cell, count: int, scenario: Scenario, stat
 
 
 def build_result(
-    scenario: Scenario, state: State, backend: str, device: str, seconds: float, why: str = "", shares_done: set[int] | None = None
+    scenario: Scenario,
+    state: State,
+    backend: str,
+    device: str,
+    seconds: float,
+    why: str = "",
+    shares_done: set[int] | None = None,
 ) -> Result:
     """`why` says what cut the run short. A shard is judged by `shares_done`, the cells whose share it has run."""
     measure, shape, levels = scenario.estimate.measure, scenario.shape, np.array(scenario.estimate.levels)

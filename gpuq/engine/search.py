@@ -54,7 +54,9 @@ class Search:
         if above and below:
             if math.isinf(above.height - below.height):
                 guess = finite[0].position + finite[0].height / slope if finite else math.nan
-                return guess if above.position < guess < below.position else (above.position + below.position) / 2, slope
+                return guess if above.position < guess < below.position else (
+                    above.position + below.position
+                ) / 2, slope
             guess = finite[0].position + finite[0].height / slope
             chord = above.position + (below.position - above.position) * above.height / (above.height - below.height)
             return guess if above.position <= guess <= below.position else chord, slope
@@ -80,9 +82,16 @@ class Search:
             wanted = [position for room, position in sorted(sides, reverse=True) if room > 1.7 * step]
         seen = {p.position for p in self.probes}
         for position in wanted:
-            position, direction = self.snap(min(max(position, self.limits[0]), self.limits[1])), 1 if position > root else -1
+            position, direction = (
+                self.snap(min(max(position, self.limits[0]), self.limits[1])),
+                1 if position > root else -1,
+            )
             position = min(max(position, self.neighbour(low, 1)), self.neighbour(high, -1))
-            while position in seen and low < position < high and (moved := self.neighbour(position, direction)) != position:
+            while (
+                position in seen
+                and low < position < high
+                and (moved := self.neighbour(position, direction)) != position
+            ):
                 position = moved
             if position not in seen and low < position < high and self.limits[0] <= position <= self.limits[1]:
                 return position

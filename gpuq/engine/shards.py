@@ -39,7 +39,9 @@ def _from_slurm() -> Shard:
     def number(name: str, default: int | None = None) -> int:
         text = os.environ.get(f"SLURM_ARRAY_TASK_{name}", "" if default is None else str(default))
         if not text.isdigit():
-            raise InputError(f"SLURM_ARRAY_TASK_{name} is not set; slurm needs a job started by sbatch --array", "shard")
+            raise InputError(
+                f"SLURM_ARRAY_TASK_{name} is not set; slurm needs a job started by sbatch --array", "shard"
+            )
         return int(text)
 
     task, count, first, step = number("ID"), number("COUNT"), number("MIN", 0), number("STEP", 1) or 1

@@ -34,7 +34,9 @@ def make_plan(question: Question, method: str) -> Plan | Certain:
     if problem:
         if method == "crude":
             return sums.crude_plan(problem, question.measure)
-        if method == "conditional" or (method == "auto" and question.measure != "pmf" and sums.suits_conditional(problem)):
+        if method == "conditional" or (
+            method == "auto" and question.measure != "pmf" and sums.suits_conditional(problem)
+        ):
             return sums.conditional_plan(problem)
         return sum_plan(problem, "pmf" if question.measure == "pmf" else "tail")
     if isinstance(model, Recursion):

@@ -58,14 +58,18 @@ class NoisePlan(Kernel):
         from scipy.special import ndtr
 
         power = np.abs(np.arange(-self.horizon, self.horizon + 1.0)) ** (2 * self.hurst)
-        barrier = (self.level - self.slack + self.drift * np.arange(1, self.horizon + 1)) / np.sqrt(power[self.horizon + 1 :])
+        barrier = (self.level - self.slack + self.drift * np.arange(1, self.horizon + 1)) / np.sqrt(
+            power[self.horizon + 1 :]
+        )
         return noise_spectrum(self.hurst, self.horizon), power, barrier, np.cumsum(ndtr(-barrier))
 
     def _walks(self, random: Random, spectrum: Any) -> Any:
         xp, half = random.xp, self.horizon // 2 + 1
         lane, draw = xp.arange(random.count, dtype=np.uint64)[:, None], xp.arange(half, dtype=np.uint64)[None, :]
         words = random.words(lane, np.uint64(0), draw)
-        u, v = ((xp.concatenate(pair, axis=1)[:, : self.horizon + 1] + 0.5) * 2.0**-32 for pair in (words[:2], words[2:]))
+        u, v = (
+            (xp.concatenate(pair, axis=1)[:, : self.horizon + 1] + 0.5) * 2.0**-32 for pair in (words[:2], words[2:])
+        )
         radius, angle = xp.sqrt(-2 * xp.log(u)), (2 * np.pi * v).astype(np.float32)
         return xp.cumsum(fractional_noise(spectrum, radius * xp.cos(angle), radius * xp.sin(angle), xp), axis=1)
 

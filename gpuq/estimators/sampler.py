@@ -24,7 +24,7 @@ def look_up(tables: Sequence[Table], which: Array, x: Array) -> Array:
     if len(tables) == 1 or which.min() == which.max():
         return tables[which.flat[0]](x)
     values = np.empty(x.shape)
-    for index in np.flatnonzero(np.bincount(which.ravel())):
+    for index in np.flatnonzero(np.bincount(which.ravel())).tolist():
         chosen = which == index
         values[chosen] = tables[index](x[chosen])
     return values

@@ -47,7 +47,9 @@ class SumPlan(Kernel):
             lanes = lanes[(terms[lanes] >= index) & ((self.mode == CONDITIONAL) | (total[lanes] <= self.level))]
             if lanes.size:
                 u = random.uniforms(lanes, 0, index // 2, min(max(8192 // len(lanes), 2), int(terms.max())))
-        chance = (total > self.level, total == self.level, np.minimum(least, self.survival(self.level - total)))[self.mode]
+        chance = (total > self.level, total == self.level, np.minimum(least, self.survival(self.level - total)))[
+            self.mode
+        ]
         return np.column_stack([self.factor * chance, np.zeros_like(total), 1 + drawn])
 
 
@@ -120,4 +122,7 @@ def conditional_plan(problem: SumTail) -> Plan:
 def crude_plan(problem: SumTail, measure: str) -> Plan:
     terms = problem.terms
     level = just_above(problem.level, terms.scale, terms.lattice)
-    return Plan("crude", SumPlan(level, problem.factor, EQUAL if measure == "pmf" else ABOVE, problem.count.isf, terms.isf, terms.sf))
+    return Plan(
+        "crude",
+        SumPlan(level, problem.factor, EQUAL if measure == "pmf" else ABOVE, problem.count.isf, terms.isf, terms.sf),
+    )

@@ -144,7 +144,9 @@ def memoryless(law: Law) -> bool:
 
 def finite_mean(law: Law, key: str) -> float:
     if np.isinf(law._table.mean):
-        raise InputError(f"has an infinite mean (tail index {law._table.tail_index:g}), and a finite one is needed", key)
+        raise InputError(
+            f"has an infinite mean (tail index {law._table.tail_index:g}), and a finite one is needed", key
+        )
     return law._table.mean
 
 

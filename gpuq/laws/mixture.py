@@ -30,7 +30,9 @@ class Mixture(Law):
 
     def _breaks(self) -> Array:
         lattice = self._lattice()
-        parts = [law._table.sf.edges[1:] if law._lattice() and not lattice else law._table.breaks for law in self._parts()]
+        parts = [
+            law._table.sf.edges[1:] if law._lattice() and not lattice else law._table.breaks for law in self._parts()
+        ]
         return np.unique(np.concatenate(parts))
 
     def _maximum(self) -> float:

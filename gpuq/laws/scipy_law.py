@@ -30,16 +30,18 @@ class ScipyLaw(Law):
     def wrap(cls, distribution: Any) -> Law:
         from scipy import stats
 
-        family = getattr(distribution, "dist", distribution)
+        family: Any = getattr(distribution, "dist", distribution)
         if hasattr(family, "xk"):
             shift = distribution.support()[0] - family.xk[0]
             return Discrete(values=family.xk + shift, probabilities=family.pk)
         name = str(getattr(family, "name", type(family).__name__))
-        if family is distribution and getattr(family, "numargs", 0):
+        if family is distribution and getattr(family, "numargs", False):
             raise InputError(f"give scipy.stats.{name} its parameters: {family.shapes}")
         if type(getattr(stats, name, None)) is not type(family):
             return cls(name=name, source=distribution)
-        shapes, loc, scale = family._parse_args(*getattr(distribution, "args", ()), **getattr(distribution, "kwds", {}))
+        shapes, loc, scale = getattr(stats, name)._parse_args(
+            *getattr(distribution, "args", ()), **getattr(distribution, "kwds", {})
+        )
         return cls(name=name, shapes=shapes, loc=loc, scale=scale)
 
     def _check(self) -> None:

@@ -158,7 +158,11 @@ def stored_samples(value: Any) -> dict[str, Array]:
         return {value.samples.reference: value.samples.values}
     if isinstance(value, Spec):
         value = [getattr(value, name) for name in type(value).model_fields]
-    parts = [stored_samples(item) for item in value if not isinstance(item, float)] if isinstance(value, list | tuple) else []
+    parts = (
+        [stored_samples(item) for item in value if not isinstance(item, float)]
+        if isinstance(value, list | tuple)
+        else []
+    )
     return {key: data for part in parts for key, data in part.items()}
 
 
@@ -176,11 +180,15 @@ def _position(container: Any, part: str, key: str) -> Any:
         return part
     if not isinstance(container, list):
         raise InputError(f"has no key {part!r}: it is a plain value", key)
-    names = [getattr(item, "name", None) or (item.get("name") if isinstance(item, dict) else None) for item in container]
+    names = [
+        getattr(item, "name", None) or (item.get("name") if isinstance(item, dict) else None) for item in container
+    ]
     if part in names:
         return names.index(part)
     if not part.isdigit() or int(part) >= len(container):
-        raise InputError(f"has no entry {part!r}; {suggest(part, [name or str(i) for i, name in enumerate(names)])}", key)
+        raise InputError(
+            f"has no entry {part!r}; {suggest(part, [name or str(i) for i, name in enumerate(names)])}", key
+        )
     return int(part)
 
 

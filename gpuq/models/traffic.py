@@ -124,7 +124,9 @@ class Traffic:
 def _group(source: Source, count: int) -> Group:
     if isinstance(source, PoissonFlows):
         flows = count * source._mean_flows()
-        return Group(flows, np.array([source.peak_rate]), (source.duration,), np.ones((1, 1)), count * source.arrival_rate)
+        return Group(
+            flows, np.array([source.peak_rate]), (source.duration,), np.ones((1, 1)), count * source.arrival_rate
+        )
     if isinstance(source, OnOff):
         return Group(count, np.array([0, source.peak_rate]), (source.off, source.on), np.array([[0.0, 1], [1, 0]]))
     assert isinstance(source, SemiMarkov)

@@ -23,7 +23,9 @@ _TEXT = h5py.string_dtype()
 def _put(group: Any, name: str, values: Any) -> Any:
     values = np.asarray(values)
     is_text = values.dtype.kind == "U"
-    return group.create_dataset(name, data=values.astype(object) if is_text else values, dtype=_TEXT if is_text else None)
+    return group.create_dataset(
+        name, data=values.astype(object) if is_text else values, dtype=_TEXT if is_text else None
+    )
 
 
 def _get(group: Any, name: str) -> Any:
@@ -60,7 +62,9 @@ def _write_state(group: Any, state: State) -> None:
     _put(group, "plans", [(cell.minimum, cell.doubt, cell.certain) for cell in state.cells])
     _put(group, "caveats", [cell.caveat for cell in state.cells])
     segments = [(index, segment) for index, cell in enumerate(state.cells) for segment in cell.segments]
-    _put(group, "segments", np.array([(index, s.seed, s.start) for index, s in segments], dtype=np.int64).reshape(-1, 3))
+    _put(
+        group, "segments", np.array([(index, s.seed, s.start) for index, s in segments], dtype=np.int64).reshape(-1, 3)
+    )
     _put(group, "moments", np.array([s.moments.as_row() for _, s in segments], dtype=float).reshape(-1, 10))
     samples = group.create_group("samples")
     for reference, values in state.samples.items():
@@ -68,12 +72,20 @@ def _write_state(group: Any, state: State) -> None:
 
 
 def _read_state(group: Any, columns: dict[str, Any]) -> State:
-    rows = zip(columns["method"].ravel().tolist(), _get(group, "plans").tolist(), _get(group, "caveats").tolist(), columns["asymptotic"].ravel().tolist(), strict=True)
+    rows = zip(
+        columns["method"].ravel().tolist(),
+        _get(group, "plans").tolist(),
+        _get(group, "caveats").tolist(),
+        columns["asymptotic"].ravel().tolist(),
+        strict=True,
+    )
     cells = [
         Cell("" if method == "none" and not caveat else method, int(minimum), doubt, caveat, certain, asymptotic)
         for method, (minimum, doubt, certain), caveat, asymptotic in rows
     ]
-    for (index, seed, start), row in zip(_get(group, "segments").tolist(), _get(group, "moments").tolist(), strict=True):
+    for (index, seed, start), row in zip(
+        _get(group, "segments").tolist(), _get(group, "moments").tolist(), strict=True
+    ):
         cells[index].segments.append(Segment(seed, start, Moments.from_row(row)))
     shards = [(position, total) for position, total in _get(group, "shards").tolist()]
     samples = {reference: _get(group["samples"], reference) for reference in group["samples"]}

@@ -61,15 +61,25 @@ def _suits_log_levels(curves: list[tuple[Array, Array]]) -> bool:
 def _draw_curve(ax: Any, result: Result, point: tuple[int, ...]) -> Any:
     order = np.argsort(result.level)
     level, status = result.level[order], result.status[point][order]
-    value, low, high, theory = (getattr(result, name)[point][order] for name in ("estimate", "ci_low", "ci_high", "asymptotic"))
+    value, low, high, theory = (
+        getattr(result, name)[point][order] for name in ("estimate", "ci_low", "ci_high", "asymptotic")
+    )
     value = np.where(value > 0, value, np.nan)
     if result._state is None:
         return ax.plot(level, value, marker=".", linewidth=1, linestyle=":")[0]
     trusted = status != "unreliable"
-    (line,) = ax.plot(level, np.where(trusted, value, np.nan), marker="o", markersize=4, markevery=(status == "ok").tolist())
+    (line,) = ax.plot(
+        level, np.where(trusted, value, np.nan), marker="o", markersize=4, markevery=(status == "ok").tolist()
+    )
     colour = line.get_color()
     ax.fill_between(level, np.maximum(low, value / 100), high, where=trusted, color=colour, alpha=0.25, linewidth=0)
-    ax.plot(level, np.where((theory > 0) & ((theory <= 1) | (result.measure == "loss_rate")), theory, np.nan), "--", color=colour, linewidth=1)
+    ax.plot(
+        level,
+        np.where((theory > 0) & ((theory <= 1) | (result.measure == "loss_rate")), theory, np.nan),
+        "--",
+        color=colour,
+        linewidth=1,
+    )
     ax.plot(level[status == "imprecise"], value[status == "imprecise"], "o", color=colour, markerfacecolor="white")
     ax.plot(level[~trusted], value[~trusted], "x", color=colour)
     unseen = ~trusted & np.isnan(value) & np.isfinite(high) & (result.replications[point][order] > 0)
@@ -83,7 +93,10 @@ def draw_results(ax: Any, results: Sequence[Result]) -> None:
     handles, labels, curves = [], [], []
     for position, result in enumerate(results):
         for point in np.ndindex(result.estimate.shape[:-1]):
-            place = [f"{key.removeprefix('model.')} = {values[i]}" for (key, values), i in zip(result.sweep.items(), point, strict=True)]
+            place = [
+                f"{key.removeprefix('model.')} = {values[i]}"
+                for (key, values), i in zip(result.sweep.items(), point, strict=True)
+            ]
             name = [result.title or f"result {position + 1}"] if len(results) > 1 else []
             handles.append(_draw_curve(ax, result, point))
             label = ", ".join(name + place) or ("estimate" if result._state else "observed")
@@ -96,8 +109,16 @@ def draw_results(ax: Any, results: Sequence[Result]) -> None:
     keys: list[tuple[str, dict[str, Any], bool]] = [
         ("asymptote", {"linestyle": "--", "linewidth": 1}, any((r.asymptotic > 0).any() for r in simulated)),
         ("imprecise", {"marker": "o", **hollow}, any((r.status == "imprecise").any() for r in simulated)),
-        ("unreliable", {"marker": "x", **hollow}, any(((r.status == "unreliable") & (r.estimate > 0)).any() for r in simulated)),
-        ("not reached: upper bound", {"marker": "v", **hollow}, any(((r.status == "unreliable") & (r.estimate == 0)).any() for r in simulated)),
+        (
+            "unreliable",
+            {"marker": "x", **hollow},
+            any(((r.status == "unreliable") & (r.estimate > 0)).any() for r in simulated),
+        ),
+        (
+            "not reached: upper bound",
+            {"marker": "v", **hollow},
+            any(((r.status == "unreliable") & (r.estimate == 0)).any() for r in simulated),
+        ),
     ]
     handles += [Line2D([], [], color="0.3", **style) for _, style, used in keys if used]
     labels += [label for label, _, used in keys if used]
@@ -109,7 +130,9 @@ def draw_results(ax: Any, results: Sequence[Result]) -> None:
         ax.set_yscale("log")
     if _suits_log_levels(curves):
         levels = np.concatenate([level for level, _ in curves])
-        ax.set_xscale(**({"value": "log"} if levels.min() > 0 else {"value": "symlog", "linthresh": levels[levels > 0].min()}))
+        ax.set_xscale(
+            **({"value": "log"} if levels.min() > 0 else {"value": "symlog", "linthresh": levels[levels > 0].min()})
+        )
     meanings = [MEANINGS[measure] for measure in dict.fromkeys(result.measure for result in results)]
     ax.set_xlabel(", ".join(dict.fromkeys(across for across, _ in meanings)))
     ax.set_ylabel(", ".join(up for _, up in meanings))

@@ -39,28 +39,59 @@ def number(value: Any, digits: int = 4) -> str:
 def aligned(rows: Sequence[Sequence[str]]) -> str:
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells)
+    return "\n".join(
+        "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells
+    )
 
 
 def as_table(result: Result) -> str:
     value, share = MEANINGS[result.measure][1], f"{100 * result.confidence:g}%"
-    table = [[*result.sweep, "level", value, f"{share} low", f"{share} high", "+-", "asymptotic", "replications", "method", "status"]]
+    table = [
+        [
+            *result.sweep,
+            "level",
+            value,
+            f"{share} low",
+            f"{share} high",
+            "+-",
+            "asymptotic",
+            "replications",
+            "method",
+            "status",
+        ]
+    ]
     notes: dict[str, list[str]] = {}
     for row in _rows(result):
         place = [row[name] if isinstance(row[name], str) else f"{row[name]:.10g}" for name in (*result.sweep, "level")]
         width = (row["ci_high"] - row["ci_low"]) / 2 / row["estimate"] if row["estimate"] > 0 else math.nan
         values = [number(row[name]) for name in ("estimate", "ci_low", "ci_high")]
         spread = "-" if math.isnan(width) else f"{width:.2%}"
-        table.append([*place, *values, spread, number(row["asymptotic"]), f"{row['replications']:,}", row["method"], row["status"]])
+        table.append(
+            [
+                *place,
+                *values,
+                spread,
+                number(row["asymptotic"]),
+                f"{row['replications']:,}",
+                row["method"],
+                row["status"],
+            ]
+        )
         if row["note"]:
             notes.setdefault(row["note"], []).append("/".join(place))
     observed = result._state is None
     if observed:
         table = [row[:2] for row in table]
     lines = [printable(result.title)] * bool(result.title) + [aligned(table)]
-    lines += [printable(f"at {', '.join(at[:8])}{', ...' * (len(at) > 8)}: {note}") for note, at in notes.items() if not observed]
+    lines += [
+        printable(f"at {', '.join(at[:8])}{', ...' * (len(at) > 8)}: {note}")
+        for note, at in notes.items()
+        if not observed
+    ]
     lines += [printable(f"{name.replace('_', ' ')}: {number(item, 7)}") for name, item in result.details.items()]
-    lines += [printable(f"{result.backend} ({result.device}), seed {result.seed}, {result.seconds:.2f} s")] * (not observed)
+    lines += [printable(f"{result.backend} ({result.device}), seed {result.seed}, {result.seconds:.2f} s")] * (
+        not observed
+    )
     return "\n".join(lines)
 
 
@@ -79,7 +110,9 @@ def json_text(value: Any) -> str:
 
 
 def as_json(result: Result) -> str:
-    return json_text({name: getattr(result, name) for name in ("level", "sweep", *NUMBERS, *TEXTS, *ATTRIBUTES, "details")})
+    return json_text(
+        {name: getattr(result, name) for name in ("level", "sweep", *NUMBERS, *TEXTS, *ATTRIBUTES, "details")}
+    )
 
 
 def as_csv(result: Result) -> str:

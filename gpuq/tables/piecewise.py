@@ -48,7 +48,10 @@ class Table:
         return cls(int(floor_argument), int(ceil_value), first_bucket, buckets, shortcuts, edges, rows)
 
     def piece(self, x: Array) -> Array:
-        bucket = np.minimum(np.maximum((np.asarray(x, float).view(np.int64) >> BUCKET_SHIFT) - self.first_bucket, 0), len(self.buckets) - 1)
+        bucket = np.minimum(
+            np.maximum((np.asarray(x, float).view(np.int64) >> BUCKET_SHIFT) - self.first_bucket, 0),
+            len(self.buckets) - 1,
+        )
         span = self.buckets.take(bucket, axis=0)
         return search_between(self.edges, span[..., 0], span[..., 1], x)
 
@@ -61,6 +64,10 @@ class Table:
         x = np.asarray(argument, dtype=np.float64)
         value = self.polynomial(np.asarray(np.floor(x)) if self.floor_argument else x)
         return np.ceil(value) if self.ceil_value else value
+
+
+def flat_rows(rows: Array) -> Array:
+    return np.asarray(~rows[:, 3:].any(axis=1))
 
 
 def constant_row(value: float) -> Array:
@@ -115,7 +122,7 @@ def fit_pieces(
 
 
 def _join_equal_steps(left: Array, rows: Array, end: float) -> tuple[Array, Array]:
-    flat = ~rows[:, 3:].any(axis=1)
+    flat = flat_rows(rows)
     keep = np.ones(len(left), dtype=bool)
     keep[1:] = ~(flat[1:] & flat[:-1] & (rows[1:, 2] == rows[:-1, 2]))
     left, rows = left[keep], rows[keep]

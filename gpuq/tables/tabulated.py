@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from gpuq.arrays import Array
-from gpuq.tables.piecewise import Table, bucket_edges, constant_row, fit_pieces, quintic, tail_integral
+from gpuq.tables.piecewise import Table, bucket_edges, constant_row, fit_pieces, flat_rows, quintic, tail_integral
 
 DEEPEST = 1e-70  # the tables end where the survival function falls below this
 LARGEST = 1e150
@@ -26,7 +26,14 @@ def table_range(function: Callable[[Array], Array], top: float) -> tuple[float, 
     return float(min(flat[-1] if flat.size else 2.0**-498, high / 2)), float(high)
 
 
-def tabulate(function: Callable[[Array], Array], breaks: Array, low: float, high: float, lattice: bool, tolerance: float = _SURVIVAL_TOLERANCE) -> Table:
+def tabulate(
+    function: Callable[[Array], Array],
+    breaks: Array,
+    low: float,
+    high: float,
+    lattice: bool,
+    tolerance: float = _SURVIVAL_TOLERANCE,
+) -> Table:
     """`function` on [0, high), with 1 before and 0 after."""
     edges = np.concatenate([[0, low, high], breaks[breaks < high], bucket_edges(low, high) if high > 0 else []])
     edges = np.unique(np.ceil(edges) if lattice else edges)
@@ -91,7 +98,7 @@ class Tabulated:
     @cached_property
     def minimum(self) -> float:
         """The least value, exactly where that is an atom, else a lower bound."""
-        falls = (self.sf.rows[:, 2] < 1) | self.sf.rows[:, 3:].any(axis=1)
+        falls = (self.sf.rows[:, 2] < 1) | ~flat_rows(self.sf.rows)
         start = self.sf.edges[np.argmax(falls)]
         return float(np.max(self.breaks[self.breaks <= start], initial=0))
 
@@ -156,7 +163,7 @@ class Tabulated:
 
     @cached_property
     def _steps(self) -> Array:
-        flat = ~self.sf.rows[:, 3:].any(axis=1)
+        flat = flat_rows(self.sf.rows)
         return self.sf.edges[1:][flat[1:] | flat[:-1]]
 
     @cached_property

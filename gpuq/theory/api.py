@@ -59,7 +59,7 @@ def _exact(questions: list[Question]) -> Values:
 
 
 def exact(model: Model, levels: Any, *, measure: str = "tail") -> Values:
-    """Values good to four digits from a deterministic solver. Raises InputError, with the reason, where there is none."""
+    """Values good to four digits from a solver. Raises InputError, with the reason, if there is none."""
     try:
         return _exact(_questions(model, levels, measure))
     except NotApplicable as reason:
@@ -81,6 +81,12 @@ def report(questions: list[Question]) -> Report:
     except NotApplicable as reason:
         found["exact"] = _named([math.nan], str(reason))
     found |= {name: _apply(formula, questions) for name, formula in BOUNDS.items()}
-    absent = {name: values.formula.removeprefix("none applies: ") for name, values in found.items() if np.isnan(values).all()}
-    columns = {values.formula if name in BOUNDS else name: values for name, values in found.items() if name not in absent}
-    return Report(model_facts(questions[0].model), columns, {k: v for k, v in absent.items() if not v.startswith("it is for")})
+    absent = {
+        name: values.formula.removeprefix("none applies: ") for name, values in found.items() if np.isnan(values).all()
+    }
+    columns = {
+        values.formula if name in BOUNDS else name: values for name, values in found.items() if name not in absent
+    }
+    return Report(
+        model_facts(questions[0].model), columns, {k: v for k, v in absent.items() if not v.startswith("it is for")}
+    )

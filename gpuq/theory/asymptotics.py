@@ -1,6 +1,7 @@
 """First-order values as the level grows. Each formula checks its own conditions."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,10 @@ def first_order(question: Question) -> Statement:
         if isinstance(model, Sum):
             return _one_big_term(question, model)
         require(question.measure == "activity_period" or model._drift() > 0, "the load is not below 1")
-        require(question.measure not in ("tail", "pmf", "tail_at_onset") or question.level < question.buffer, "the level is not below the buffer")
+        require(
+            question.measure not in ("tail", "pmf", "tail_at_onset") or question.level < question.buffer,
+            "the level is not below the buffer",
+        )
         return _one_long_period(question, model) if isinstance(model, Fluid) else _big_jumps(question, model)  # type: ignore[arg-type]
     except NotApplicable as reason:
         problem = as_sum(question)
@@ -47,7 +51,11 @@ def _one_big_term(question: Question, model: Sum) -> Statement:
     terms, count = model.terms._table, model.count._table
     require(terms.subexponential, "the terms are not subexponential")
     require(not count.subexponential, "the count is heavy-tailed too")
-    chance = terms.sf(question.level - 1) - terms.sf(question.level) if question.measure == "pmf" else terms.sf(question.level)
+    chance = (
+        terms.sf(question.level - 1) - terms.sf(question.level)
+        if question.measure == "pmf"
+        else terms.sf(question.level)
+    )
     return Statement("one big term", count.mean * float(chance))
 
 
@@ -89,14 +97,19 @@ def _big_jumps(question: Question, model: Recursion) -> Statement:
 def _stairs(question: Question, batches: list[tuple[float, Tabulated]], drift: float) -> Statement:
     """With jumps capped at B, a level between kB and (k + 1)B takes k + 1 of them."""
     law = max((law for _, law in batches), key=lambda law: law.maximum)
-    require(math.isfinite(law.maximum) and law.long_tailed, "the arrivals are not subexponential, nor heavy up to a cap")
-    require(question.measure == "tail" and math.isinf(question.buffer), "the stairs are known for the tail of an infinite buffer")
+    require(
+        math.isfinite(law.maximum) and law.long_tailed, "the arrivals are not subexponential, nor heavy up to a cap"
+    )
+    require(
+        question.measure == "tail" and math.isinf(question.buffer),
+        "the stairs are known for the tail of an infinite buffer",
+    )
     whole, part = divmod(question.level, law.maximum)
     require(part > 0 and whole < 20, "the level is at the edge of a stair, or over 20 caps high")
     # Each jump falls short of the cap by some u, with density P(A > B - u) / drift; together by less than B - part.
     steps = 2048
     edges = law.maximum - (law.maximum - part) * np.arange(steps + 1) / steps
-    density = sum(share * np.diff(other.partial_integral(edges)) for share, other in batches) / drift
+    density: Any = sum(share * np.diff(other.partial_integral(edges)) for share, other in batches) / drift
     total = density
     for _ in range(int(whole)):
         total = np.convolve(np.convolve(total, density)[:steps], [0.5, 0.5])[:steps]
@@ -105,13 +118,22 @@ def _stairs(question: Question, batches: list[tuple[float, Tabulated]], drift: f
 
 def overlap_exponent(traffic: Traffic) -> tuple[float, int]:
     """The least sum of (tail index - 1) over sets of long periods that fill the buffer, and that set's size."""
-    members = [(g, s) for g in traffic.groups for s, law in enumerate(g.tables) if math.isfinite(law.tail_index) and g.surplus[s] > 0]
+    members = [
+        (g, s)
+        for g in traffic.groups
+        for s, law in enumerate(g.tables)
+        if math.isfinite(law.tail_index) and g.surplus[s] > 0
+    ]
     require(members, "no source has power-law periods above its mean rate")
     from scipy.optimize import LinearConstraint, milp
 
     cost = np.array([group.tables[state].tail_index - 1 for group, state in members])
     rules = [LinearConstraint([[group.surplus[state] / traffic.drift for group, state in members]], lb=1 + 1e-5)]
-    rules += [LinearConstraint([[g is group for g, _ in members]], ub=group.count) for group in traffic.groups if not group.arrival_rate]
+    rules += [
+        LinearConstraint([[g is group for g, _ in members]], ub=group.count)
+        for group in traffic.groups
+        if not group.arrival_rate
+    ]
     best = milp(cost, constraints=rules, integrality=np.ones(len(cost)))
     require(best.success, "the sources with power-law periods cannot fill the buffer by themselves")
     return float(cost @ np.round(best.x)), round(best.x.sum())
@@ -122,7 +144,10 @@ def _busy_period_rate(model: Fluid, traffic: Traffic) -> float:
     if source and memoryless(source.off):
         return (1 - source.load) / source.cycle
     flows = len(traffic.groups) == 1 and group.arrival_rate and group.rates[0] > traffic.capacity and not model.slotted
-    require(flows, "the rate of busy periods is known only for one source with exponential silences, or flows above capacity")
+    require(
+        flows,
+        "the rate of busy periods is known only for one source with exponential silences, or flows above capacity",
+    )
     return group.arrival_rate * traffic.drift / traffic.capacity
 
 
@@ -130,7 +155,12 @@ def _one_long_period(question: Question, model: Fluid) -> Statement:
     traffic, measure = Traffic.of(model), question.measure
     require(traffic.groups, "no source varies")
     goal = Goal(traffic, measure, question.level, question.buffer)
-    heavy = [(g, s, goal.surplus(g)[s] - goal.drift) for g in traffic.groups for s, law in enumerate(g.tables) if law.subexponential and goal.surplus(g)[s] > 0]
+    heavy = [
+        (g, s, goal.surplus(g)[s] - goal.drift)
+        for g in traffic.groups
+        for s, law in enumerate(g.tables)
+        if law.subexponential and goal.surplus(g)[s] > 0
+    ]
     require(heavy, "no source has subexponential periods")
     enough = [(group, state, climb) for group, state, climb in heavy if climb > 1e-9 * goal.drift]
     require(enough, "no single long period fills the buffer; only the decay exponent is known")
@@ -140,7 +170,10 @@ def _one_long_period(question: Question, model: Fluid) -> Statement:
         law = max((group.tables[state] for group, state, _ in enough), key=lambda law: float(law.isf(1e-30)))
         depth = -np.log(law.sf(law.isf(1e-30) * np.array([0.5, 1])) + 1e-300)
         averaging = sources > 1 or measure == "busy_period"
-        require(not averaging or math.isfinite(index) or depth[1] < 1.41 * depth[0], "the periods' tail is lighter than exp(-sqrt(x)), so the other input does not average out")
+        require(
+            not averaging or math.isfinite(index) or depth[1] < 1.41 * depth[0],
+            "the periods' tail is lighter than exp(-sqrt(x)), so the other input does not average out",
+        )
         if any(2 * (group.tables[state].tail_index - 1) <= index - 1 < math.inf for group, state, _ in heavy):
             exponent, size = overlap_exponent(traffic)
             require(size == 1 and exponent >= index - 1 - 1e-9, "several overlapping periods are likelier than one")
@@ -152,9 +185,15 @@ def _one_long_period(question: Question, model: Fluid) -> Statement:
         require(math.isinf(question.buffer), "the buffer is finite")
         value /= _busy_period_rate(model, traffic)
     if sources == 1:
-        name = "one on/off source (Jelenkovic and Lazar)" if len(traffic.groups[0].rates) == 2 else "one semi-Markov source"
+        name = (
+            "one on/off source (Jelenkovic and Lazar)"
+            if len(traffic.groups[0].rates) == 2
+            else "one semi-Markov source"
+        )
     elif all(group.arrival_rate for group in traffic.groups):
         name = "Poisson flows (Jelenkovic and Lazar)"
     else:
-        name = "reduced load" + ", summed over the sources of which one suffices" * (sum(g.count for g, _, _ in enough) > 1)
+        name = "reduced load" + ", summed over the sources of which one suffices" * (
+            sum(g.count for g, _, _ in enough) > 1
+        )
     return Statement(name, float(value) * question.loss_unit)

@@ -20,7 +20,10 @@ _decay_rate = lru_cache(maxsize=4)(light_tails.decay_rate)
 
 
 def _plain_tail(question: Question) -> None:
-    require(question.measure == "tail" and math.isinf(question.buffer) and question.level >= 0, "it is for the tail of an infinite buffer")
+    require(
+        question.measure == "tail" and math.isinf(question.buffer) and question.level >= 0,
+        "it is for the tail of an infinite buffer",
+    )
 
 
 def _traffic(question: Question) -> Traffic:
@@ -40,7 +43,11 @@ def sources_on_together(question: Question) -> Statement:
         members = [group for group in order for _ in range(min(int(group.count), 200))][:200]
         for size, climb in enumerate(quiet + np.cumsum([np.ptp(group.rates) for group in members]), start=1):
             if climb > 0:
-                chance = {g: g.shares[top] * float(g.tables[top].excess.sf(question.level / climb)) for g in order for top in [int(g.rates.argmax())]}
+                chance = {
+                    g: g.shares[top] * float(g.tables[top].excess.sf(question.level / climb))
+                    for g in order
+                    for top in [int(g.rates.argmax())]
+                }
                 best = max(best, math.prod(chance[group] for group in members[:size]))
     require(best > 0, "no set of up to 200 sources stays above the capacity for long enough")
     return Statement("lower bound (Choudhury and Whitt)", best)
@@ -49,7 +56,10 @@ def sources_on_together(question: Question) -> Statement:
 def two_state_bound(question: Question) -> Statement:
     """Their section 5: one source keeps its two states, and all others are held at their peak."""
     traffic, best = _traffic(question), math.inf
-    require(not traffic.slotted and not any(group.arrival_rate for group in traffic.groups), "it is for sources in continuous time")
+    require(
+        not traffic.slotted and not any(group.arrival_rate for group in traffic.groups),
+        "it is for sources in continuous time",
+    )
     peak = sum(group.count * group.rates.max() for group in traffic.groups)
     for group in traffic.groups:
         low, high = int(group.rates.argmin()), int(group.rates.argmax())
@@ -63,16 +73,24 @@ def two_state_bound(question: Question) -> Statement:
             continue
         if bounding._load() < 1 and (problem := as_sum(Question(bounding, "tail", question.level))):
             best = min(best, problem.factor * geometric_tail(problem.terms, problem.ratio or 0, (problem.level,))[0])
-    require(best < math.inf, "no source with exponential silences leaves the queue stable with the others at their peak")
+    require(
+        best < math.inf, "no source with exponential silences leaves the queue stable with the others at their peak"
+    )
     return Statement("upper bound (Choudhury and Whitt)", best)
 
 
 def poisson_approximation(question: Question) -> Statement:
     """Jelenkovic's equation 10.22: N like sources treated as Poisson flows."""
     traffic = _traffic(question)
-    require(len(traffic.groups) == 1 and traffic.groups[0].count > 1 and not traffic.groups[0].arrival_rate, "it is for several like sources")
+    require(
+        len(traffic.groups) == 1 and traffic.groups[0].count > 1 and not traffic.groups[0].arrival_rate,
+        "it is for several like sources",
+    )
     group = traffic.groups[0]
-    require(len(group.rates) == 2 and group.rates[0] == 0 and group.tables[1].subexponential, "it is for subexponential on periods")
+    require(
+        len(group.rates) == 2 and group.rates[0] == 0 and group.tables[1].subexponential,
+        "it is for subexponential on periods",
+    )
     rate = float(group.rates[1])
     require(rate > traffic.drift, "one long period does not fill the buffer")
     stop_loss = float(group.laws[1].stop_loss(question.level / (rate - traffic.drift)))
@@ -94,7 +112,9 @@ def norros_bound(question: Question) -> Statement:
     require(isinstance(model, FractionalBrownian), "it is for fbm")
     assert isinstance(model, FractionalBrownian)
     time = question.level * model.hurst / ((1 - model.hurst) * model._drift())
-    distance = min((question.level + model._drift() * t) / (model.std * t**model.hurst) for t in (max(time // 1, 1), time // 1 + 1))
+    distance = min(
+        (question.level + model._drift() * t) / (model.std * t**model.hurst) for t in (max(time // 1, 1), time // 1 + 1)
+    )
     return Statement("lower bound (Norros)", math.erfc(distance / math.sqrt(2)) / 2)
 
 

@@ -10,7 +10,9 @@ from gpuq.theory.statement import require
 MAX_SOURCES = 1000
 
 
-def exponential_sources_tail(count: int, on: float, off: float, peak: float, capacity: float, levels: list[float]) -> list[float]:
+def exponential_sources_tail(
+    count: int, on: float, off: float, peak: float, capacity: float, levels: list[float]
+) -> list[float]:
     require(count <= MAX_SOURCES, f"there are over {MAX_SOURCES:,} sources")
     with localcontext(prec=80 + count // 2):
         # In units of one mean on period and one peak rate. The nudge keeps the capacity off the integers.

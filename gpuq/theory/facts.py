@@ -16,7 +16,10 @@ from gpuq.theory.statement import NotApplicable
 def autocorrelation_tail(group: Group, lag: Array) -> Array:
     """To first order, the rate at a long lag is correlated only if one period spans the lag."""
     weights = group.shares * group.surplus**2
-    return sum((weight * law.excess.sf(lag) for weight, law in zip(weights / weights.sum(), group.tables, strict=True)), 0 * lag)
+    return sum(
+        (weight * law.excess.sf(lag) for weight, law in zip(weights / weights.sum(), group.tables, strict=True)),
+        0 * lag,
+    )
 
 
 def _source_facts(group: Group, capacity: float) -> dict[str, float]:
@@ -27,7 +30,9 @@ def _source_facts(group: Group, capacity: float) -> dict[str, float]:
         if math.isfinite(index):
             lag = np.array(1e6 * max(law.mean for law in group.tables))
             facts["autocorrelation ~ c / lag^b: b"] = index - 1
-            facts["autocorrelation ~ c / lag^b: c"] = float(autocorrelation_tail(group, lag) * lag ** min(index - 1, 20))
+            facts["autocorrelation ~ c / lag^b: c"] = float(
+                autocorrelation_tail(group, lag) * lag ** min(index - 1, 20)
+            )
     return facts
 
 
@@ -40,7 +45,9 @@ def model_facts(model: Model) -> dict[str, float]:
     if isinstance(model, Fluid):
         for position, source in enumerate(model.sources):
             for group in Traffic.of(model._replace(sources=(source,))).groups:
-                facts |= {f"source {source.name or position}: {k}": v for k, v in _source_facts(group, model.capacity).items()}
+                facts |= {
+                    f"source {source.name or position}: {k}": v for k, v in _source_facts(group, model.capacity).items()
+                }
         with suppress(NotApplicable):
             if model._drift() > 0:
                 exponent, size = overlap_exponent(Traffic.of(model))

@@ -57,7 +57,12 @@ def _on_grid(law: Tabulated, ratio: float, levels: tuple[float, ...], step: floa
     for node in range(1, int(np.searchsorted(cuts, top))):
         logs[node] = max(_next_value(law, ratio, cuts, cuts[:node], logs[:node], cuts[node]), -160)
     ends = np.searchsorted(cuts, levels)
-    return np.array([_next_value(law, ratio, cuts, cuts[:end], logs[:end], x) if end else 0 for x, end in zip(levels, ends, strict=True)])
+    return np.array(
+        [
+            _next_value(law, ratio, cuts, cuts[:end], logs[:end], x) if end else 0
+            for x, end in zip(levels, ends, strict=True)
+        ]
+    )
 
 
 @lru_cache(maxsize=32)

@@ -65,30 +65,41 @@ class _Chain:
 
     def loss_rate(self) -> float:
         room = self.top - np.arange(self.top + 1)
-        lost = (chance * (self.law[:, phase] * self.arrivals[phase][2][room + drain * (not self.setup.dam)]).sum() for phase in range(self.setup.phases) for drain, chance in self.drains)
+        lost = (
+            chance * (self.law[:, phase] * self.arrivals[phase][2][room + drain * (not self.setup.dam)]).sum()
+            for phase in range(self.setup.phases)
+            for drain, chance in self.drains
+        )
         return float(sum(lost))
 
     def unbounded_tail(self, level: int) -> float:
         """P(Q > level) over the normalising constant, from the identity behind the guided estimator's Wald score.
 
-        It only reads the law up to one slot's capacity above the level, where a high enough top does not change its shape.
+        It reads the law only to one slot's capacity above the level, where a high top does not change its shape.
         """
         setup, content, total = self.setup, np.arange(min(level + self.reach, self.top) + 1), 0.0
-        kappa = setup.matrix @ np.linalg.solve(np.eye(setup.phases) - setup.matrix + setup.initial, setup.mean_change + setup.drift)
+        kappa = setup.matrix @ np.linalg.solve(
+            np.eye(setup.phases) - setup.matrix + setup.initial, setup.mean_change + setup.drift
+        )
         for phase, (pmf, sf, stop_loss) in enumerate(self.arrivals):
             at_most = np.cumsum(pmf)
             shortfall = np.append(0, np.cumsum(at_most))  # E(k - A)+
             for drain, chance in self.drains:
                 room = level - content + drain
                 k = np.maximum(room, 0)
-                below, above = stop_loss[k] + kappa[phase] * sf[k], (shortfall[k] - kappa[phase] * at_most[k]) * (room >= 0)
+                below, above = (
+                    stop_loss[k] + kappa[phase] * sf[k],
+                    (shortfall[k] - kappa[phase] * at_most[k]) * (room >= 0),
+                )
                 total += chance * (self.law[content, phase] * np.where(content <= level, below, above)).sum()
         return float(total / setup.drift)
 
 
 def lattice_values(model: Recursion, measure: str, levels: list[float]) -> Array:
     setup = of_recursion(Question(model, measure, max(levels)), model)
-    require(all(chain.markov for chain in setup.chains), "the holding times are neither geometric nor short enough to list")
+    require(
+        all(chain.markov for chain in setup.chains), "the holding times are neither geometric nor short enough to list"
+    )
     if measure in LOSSES:
         require(not any(level % 1 for level in levels), "the buffer sizes are not whole")
         return np.array([_Chain(setup, int(level)).loss_rate() * setup.factor for level in levels])

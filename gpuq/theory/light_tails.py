@@ -68,7 +68,11 @@ def input_growth(model: Model, theta: float) -> list[float]:
     """lim ln E exp(theta * input) / time, for each stream or group. Over theta it is the effective bandwidth."""
     if isinstance(model, Recursion):
         return [
-            _growth(np.array([log_mgf(law._table, theta) for law in stream.states]), [law._table for law in stream._holding()], stochastic(stream.transitions))
+            _growth(
+                np.array([log_mgf(law._table, theta) for law in stream.states]),
+                [law._table for law in stream._holding()],
+                stochastic(stream.transitions),
+            )
             for stream in model._streams()
         ]
     assert isinstance(model, Fluid)
@@ -90,7 +94,9 @@ def decay_rate(model: Model) -> float:
     assert isinstance(model, Fluid)
     traffic = Traffic.of(model)
     require(traffic.groups, "no source varies")
-    return _root(lambda theta: sum(input_growth(model, theta)) - theta * traffic.capacity, 1e-3 * traffic.peak * traffic.period)
+    return _root(
+        lambda theta: sum(input_growth(model, theta)) - theta * traffic.capacity, 1e-3 * traffic.peak * traffic.period
+    )
 
 
 def cramer_lundberg(problem: SumTail) -> Statement:
@@ -102,4 +108,6 @@ def cramer_lundberg(problem: SumTail) -> Statement:
     require(not terms.lattice, "the terms lie on a lattice")
     values, masses = terms.quadrature
     slope = ratio * (masses * values * np.exp(theta * values)).sum()
-    return Statement("Cramer-Lundberg", problem.factor / ratio * (1 - ratio) / (theta * slope) * math.exp(-theta * problem.level))
+    return Statement(
+        "Cramer-Lundberg", problem.factor / ratio * (1 - ratio) / (theta * slope) * math.exp(-theta * problem.level)
+    )

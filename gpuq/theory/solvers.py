@@ -32,20 +32,31 @@ def _solve(model: Model, measure: str, levels: list[float]) -> tuple[str, Array]
         return "Markov chain", lattice_values(model, measure, levels)
     if isinstance(model, Recursion) and memoryless(model._drain()) and len(model._arrival_laws()) == 1:
         limited = measure in LOSSES or math.isfinite(model.buffer)
-        require(not limited or model.overflow == "before_drain", 'with a finite buffer it needs overflow = "before_drain"')
+        require(
+            not limited or model.overflow == "before_drain", 'with a finite buffer it needs overflow = "before_drain"'
+        )
         values = _waiting(model._arrival_laws()[0], model._load(), measure, levels, model.buffer)
         return "Pollaczek-Khinchine", values * (model._offered_and_served()[0] if measure == "loss_rate" else 1)
     source = lone_source(model)
     if isinstance(model, Fluid) and source and memoryless(source.off):
         in_time = measure == "tail" and math.isinf(model.buffer)
-        require(in_time or measure in (*LOSSES, "tail_at_onset"), "for one source it gives loss, the tail at onset, and the tail of an infinite buffer")
-        values = _waiting(source.on, source.load, measure, [x / source.climb for x in levels], model.buffer / source.climb)
+        require(
+            in_time or measure in (*LOSSES, "tail_at_onset"),
+            "for one source it gives loss, the tail at onset, and the tail of an infinite buffer",
+        )
+        values = _waiting(
+            source.on, source.load, measure, [x / source.climb for x in levels], model.buffer / source.climb
+        )
         surplus = source.climb * source.on._table.mean / source.cycle * Question(model, measure, 0).loss_unit
-        return "Pollaczek-Khinchine", values * (surplus if measure in LOSSES else source.busy / source.load if in_time else 1)
+        return "Pollaczek-Khinchine", values * (
+            surplus if measure in LOSSES else source.busy / source.load if in_time else 1
+        )
     if isinstance(model, Fluid) and measure == "tail" and math.isinf(model.buffer) and not model.slotted:
         traffic = Traffic.of(model)
         group = traffic.groups[0]
-        alternating = len(traffic.groups) == 1 and len(group.rates) == 2 and group.rates[0] == 0 and not group.matrix.trace()
+        alternating = (
+            len(traffic.groups) == 1 and len(group.rates) == 2 and group.rates[0] == 0 and not group.matrix.trace()
+        )
         if alternating and all(map(memoryless, group.laws)):
             off, on = (law.mean for law in group.tables)
             tail = exponential_sources_tail(int(group.count), on, off, float(group.rates[1]), traffic.capacity, levels)

@@ -48,7 +48,9 @@ def binary_columns(source: Any, head: bytes) -> list[Column]:
     columns: list[Column] = []
     try:
         if head.startswith(b"\x93NUMPY"):
-            columns = _columns("", np.load(source, mmap_mode="r" if isinstance(source, Path) else None, allow_pickle=False))
+            columns = _columns(
+                "", np.load(source, mmap_mode="r" if isinstance(source, Path) else None, allow_pickle=False)
+            )
         else:
             import h5py
 

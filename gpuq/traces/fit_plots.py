@@ -7,7 +7,7 @@ import numpy as np
 from gpuq.traces.tail_fit import hill
 
 if TYPE_CHECKING:
-    from gpuq.traces.fitting import Fit
+    from gpuq.traces.fit_result import Fit
 
 
 def _draw_samples(survival: Any, hill_plot: Any, fit: "Fit", name: str) -> None:
@@ -30,7 +30,11 @@ def _draw_samples(survival: Any, hill_plot: Any, fit: "Fit", name: str) -> None:
     if fit.heavy_tailed:
         hill_plot.axhline(fit.tail_index, color="C1", label="fitted index")
     hill_plot.axvline(len(tail.excesses), color="0.6", linewidth=1)
-    hill_plot.set(xlabel="number of largest values", ylabel="tail index", ylim=(0, 2.5 * np.median(estimates) if counts.size else 1))
+    hill_plot.set(
+        xlabel="number of largest values",
+        ylabel="tail index",
+        ylim=(0, 2.5 * np.median(estimates) if counts.size else 1),
+    )
 
 
 def draw_fit(figure: Any, fit: "Fit") -> None:

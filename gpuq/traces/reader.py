@@ -81,7 +81,10 @@ class DataFile:
         lines = [line for block, _ in early for line in block[: 4 * _SAMPLE_LINES].to_pylist()][: 4 * _SAMPLE_LINES]
         numbers = np.concatenate([numbers[: 4 * _SAMPLE_LINES] for _, numbers in early])[: len(lines)].tolist()
         self.layout = layout = find_layout(lines, numbers, self.dialect.decimal)
-        self.names, self.stamps = layout.names, {position for position, kind in enumerate(layout.kinds) if kind == "time"}
+        self.names, self.stamps = (
+            layout.names,
+            {position for position, kind in enumerate(layout.kinds) if kind == "time"},
+        )
         for remark in layout.remarks:
             self.say(remark)
         for position, kind in enumerate(layout.kinds):
@@ -97,14 +100,18 @@ class DataFile:
         from gpuq.traces.text_layout import decimal_mark
 
         layout = self.layout
-        marks = [self.dialect.decimal or decimal_mark([row[p] for row in layout.rows], layout.delimiter) for p in positions]
+        marks = [
+            self.dialect.decimal or decimal_mark([row[p] for row in layout.rows], layout.delimiter) for p in positions
+        ]
         if "," in marks and not self.dialect.decimal:
             self.say("commas are read as decimal marks")
         parts: list[list[Any]] = [[] for _ in positions]
         for lines, numbers in blocks:
             columns, numbers = split_block(lines, numbers, layout, positions)
             for part, position, cells, mark in zip(parts, positions, columns, marks, strict=True):
-                part.append(as_nanoseconds(cells, numbers) if position in self.stamps else as_numbers(cells, numbers, mark))
+                part.append(
+                    as_nanoseconds(cells, numbers) if position in self.stamps else as_numbers(cells, numbers, mark)
+                )
         values = []
         for part, position in zip(parts, positions, strict=True):
             if position in self.stamps:
@@ -118,7 +125,9 @@ class DataFile:
     def is_index(self, position: int) -> bool:
         first = self.sample[position]
         counts = len(first) > 2 and (np.diff(first) == 1).all()
-        return bool(len(self.sample) > 1 and counts and (first[0] in (0, 1) or _folded(self.names[position]) in _INDEX_NAMES))
+        return bool(
+            len(self.sample) > 1 and counts and (first[0] in (0, 1) or _folded(self.names[position]) in _INDEX_NAMES)
+        )
 
     def find(self, key: str, wanted: int | str | None, taken: tuple[int, ...] = ()) -> int:
         """The position of a column given by name or by number from 1; if not given, of the only one that it can be."""
@@ -128,7 +137,11 @@ class DataFile:
             free = [position for position in free if (position in self.stamps) == (key == "time")] or free
             indexes = [position for position in free[:1] if self.is_index(position) and len(free) > 1]
             if len(free) - len(indexes) != 1:
-                commas = "; if the commas are decimal marks, give --decimal ," * (len(self.names) == 2 and not any(self.names) and getattr(getattr(self, "layout", None), "delimiter", "") == ",")
+                commas = "; if the commas are decimal marks, give --decimal ," * (
+                    len(self.names) == 2
+                    and not any(self.names)
+                    and getattr(getattr(self, "layout", None), "delimiter", "") == ","
+                )
                 raise InputError(f"{self.path} has these numeric columns: {listing}; choose one with --{key}{commas}")
             if indexes:
                 self.say(f"skipped column {self.label(indexes[0])}, which counts the rows")
@@ -138,13 +151,19 @@ class DataFile:
         matches = [position for position, name in enumerate(self.names) if name and name == str(wanted)]
         matches = matches or [p for p, name in enumerate(self.names) if name and _folded(name) == _folded(str(wanted))]
         if len(matches) > 1:
-            raise InputError(f"columns {' and '.join(map(self.label, matches))} of {self.path} share that name; give a number", key)
+            raise InputError(
+                f"columns {' and '.join(map(self.label, matches))} of {self.path} share that name; give a number", key
+            )
         if str(wanted).isdigit() and (isinstance(wanted, int) or not matches):
             if not 1 <= int(wanted) <= len(self.names):
                 raise InputError(f"{self.path} has columns 1 to {len(self.names)}, not {wanted}", key)
             return int(wanted) - 1
         if not matches:
-            advice = suggest(wanted, filter(None, self.names)) if any(self.names) else f"it has no header, so give a number: {listing}"
+            advice = (
+                suggest(wanted, filter(None, self.names))
+                if any(self.names)
+                else f"it has no header, so give a number: {listing}"
+            )
             raise InputError(f"{self.path} has no column {wanted!r}; {advice}", key)
         return matches[0]
 
@@ -162,7 +181,10 @@ class DataFile:
         if absent.all():
             raise InputError(f"{self.path} holds no values in column {self.label(positions[-1])}")
         if absent.any():
-            self.say(f"{absent.sum():,} of {len(absent):,} rows have a missing value, and {'count as 0' if keep_missing else 'are left out'}")
+            self.say(
+                f"{absent.sum():,} of {len(absent):,} rows have a missing value, and "
+                f"{'count as 0' if keep_missing else 'are left out'}"
+            )
             columns = [np.nan_to_num(column) if keep_missing else column[~absent] for column in columns]
         return columns
 
@@ -174,7 +196,9 @@ def _roughly(cell: str) -> float:
         return np.nan
 
 
-def read_columns(data: Any, wanted: Mapping[str, int | str | None], dialect: Dialect | None = None, *, keep_missing: bool = False) -> list[Array]:
+def read_columns(
+    data: Any, wanted: Mapping[str, int | str | None], dialect: Dialect | None = None, *, keep_missing: bool = False
+) -> list[Array]:
     """From a path or an open DataFile: the columns that the values of `wanted` name. Its keys are for messages."""
     file = data if isinstance(data, DataFile) else DataFile(data, dialect)
     positions = {key: file.find(key, column) for key, column in wanted.items() if column is not None}

@@ -33,7 +33,9 @@ class _Trace:
     def __init__(self, work: Array, times: Array | None, capacity: float) -> None:
         self.work, self.capacity, self.timed = work, capacity, times is not None
         self.duration = float(len(work) if times is None else times[-1] - times[0])
-        self.drained = np.broadcast_to(capacity, len(work)) if times is None else capacity * np.diff(times, append=times[-1])
+        self.drained = (
+            np.broadcast_to(capacity, len(work)) if times is None else capacity * np.diff(times, append=times[-1])
+        )
         if not self.duration:
             raise InputError("the trace must span some time", "time")
 
@@ -45,12 +47,17 @@ class _Trace:
             after = reflected_walk(content, work - drained, buffer - drained * self.timed)
             offered = np.append(content, after[:-1]) + work - drained * (not self.timed)
             lost += float(np.maximum(offered - buffer, 0).sum())
-            contents[start : start + _BLOCK], content = np.minimum(offered, buffer) if self.timed else after, after[-1:].reshape(())
+            contents[start : start + _BLOCK], content = (
+                np.minimum(offered, buffer) if self.timed else after,
+                after[-1:].reshape(()),
+            )
         return contents, lost
 
     def tails(self, contents: Array, levels: Array) -> Array:
         if not self.timed:
-            return 1 - np.searchsorted(np.sort(contents), levels * (1 + 1e-12) + 1e-9 * self.capacity, "right") / len(contents)
+            return 1 - np.searchsorted(np.sort(contents), levels * (1 + 1e-12) + 1e-9 * self.capacity, "right") / len(
+                contents
+            )
         # Falling from a peak p to a trough t, the content spends ((p - x)+ - (t - x)+) / capacity above x.
         time = _total_excess(contents, levels) - _total_excess(contents - self.drained, levels)
         return np.where(levels < 0, 1, np.clip(time / (self.capacity * self.duration), 0, 1))
@@ -76,10 +83,14 @@ def replay(
 ) -> Result:
     """The tail or loss observed when `trace`, an array or a data file, feeds a queue.
 
-    Without `time` the trace is work per slot, and `capacity` is per slot. With `time` (an array, or a column of the file)
+    Without `time` the trace is work per slot, and `capacity` is per slot. With `time` (an array, or a column)
     it is the sizes of timed arrivals, and `capacity` is per unit of time. The result's `details` hold the totals.
     """
-    began, queue, hints = clock.monotonic(), _Queue(capacity=capacity, buffer=buffer, measure=measure), Dialect(**dialect)
+    began, queue, hints = (
+        clock.monotonic(),
+        _Queue(capacity=capacity, buffer=buffer, measure=measure),
+        Dialect(**dialect),
+    )
     if queue.measure in LOSSES and math.isfinite(queue.buffer):
         raise InputError(f"the levels of {queue.measure} are buffer sizes; leave this out", "buffer")
     chosen = None if levels is None else np.array(Estimate(measure=queue.measure, levels=levels).levels)
@@ -114,7 +125,11 @@ def replay(
         "mean_rate": offered / recorded.duration,
         "load": offered / recorded.duration / queue.capacity,
         "largest_content": peak,
-    } | ({"loss_rate": lost / recorded.duration, "loss_fraction": lost / (offered or 1)} if queue.measure == "tail" else {})
+    } | (
+        {"loss_rate": lost / recorded.duration, "loss_fraction": lost / (offered or 1)}
+        if queue.measure == "tail"
+        else {}
+    )
     nothing = np.full(len(chosen), np.nan)
     return Result(
         level=chosen,

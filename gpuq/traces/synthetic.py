@@ -34,7 +34,9 @@ def _draw(law: Tabulated, count: int, rng: np.random.Generator) -> Array:
     return law.isf(1 - rng.random(count))
 
 
-def _spells(matrix: Array, shares: Array, holding: Sequence[Law], end: float, whole: bool, rng: np.random.Generator) -> tuple[Array, Array]:
+def _spells(
+    matrix: Array, shares: Array, holding: Sequence[Law], end: float, whole: bool, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """States, and the times at which they end, of a semi-Markov process up to `end`."""
     states = [np.array([rng.choice(len(shares), p=shares)])]
     first = _draw(holding[states[0][0]]._table.excess, 1, rng)
@@ -83,7 +85,10 @@ def _flows(group: Group, end: float, whole: bool, rng: np.random.Generator) -> t
 def _fluid_work(model: Fluid, extent: Extent, rng: np.random.Generator) -> Array:
     traffic, end = Traffic.of(model), extent.rows * extent.step
     if traffic.events_per_time * end > MAX_DRAWS / 10:
-        raise InputError(f"this trace would take {traffic.events_per_time * end:.2g} periods; the limit is {MAX_DRAWS / 10:g}", "rows")
+        raise InputError(
+            f"this trace would take {traffic.events_per_time * end:.2g} periods; the limit is {MAX_DRAWS / 10:g}",
+            "rows",
+        )
     changes, parts = np.zeros((2, extent.rows))
     for group in traffic.groups:
         if group.arrival_rate:
@@ -115,7 +120,10 @@ def model_trace(model: Model, extent: Extent) -> dict[str, Array]:
     if extent.step != 1:
         raise InputError("only fluid models take a step", "step")
     if isinstance(model, GG1):
-        return {"time": np.cumsum(_draw(model.interarrival._table, rows, rng)), "size": _draw(model.service._table, rows, rng)}
+        return {
+            "time": np.cumsum(_draw(model.interarrival._table, rows, rng)),
+            "size": _draw(model.service._table, rows, rng),
+        }
     if isinstance(model, Recursion):
         return {"work": _slot_arrivals(model, rows, rng)}
     if isinstance(model, Sum):
@@ -124,13 +132,15 @@ def model_trace(model: Model, extent: Extent) -> dict[str, Array]:
     from scipy.fft import next_fast_len
 
     spectrum = noise_spectrum(model.hurst, next_fast_len(max(rows, 2), real=True))
-    return {"work": model.mean + model.std * fractional_noise(spectrum, *rng.standard_normal((2, len(spectrum))))[:rows]}
+    return {
+        "work": model.mean + model.std * fractional_noise(spectrum, *rng.standard_normal((2, len(spectrum))))[:rows]
+    }
 
 
 class ChaoticMap(Spec):
     """An on/off source driven by a map of (0, 1): on while x > d (Boxma and Dumas, section 2.2).
 
-    `intermittent` has power-law silences through x -> epsilon + x + c x^m. `pruthi` has them through the exponent m, and
+    `intermittent` has power-law silences through x -> epsilon + x + c x^m. `pruthi` has them through m, and
     power-law on periods through m_on; exponent m gives tail index 1 / (m - 1), and 1 gives geometric periods.
     """
 

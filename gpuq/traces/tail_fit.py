@@ -36,7 +36,11 @@ class ParetoTail:
 
     def isf(self, chance: float) -> float:
         depth = math.log(self.share / chance)
-        growth = math.expm1(min(self.shape * depth, 600)) * self.scale / self.shape if self.shape > 0 else depth * self.excesses.mean()
+        growth = (
+            math.expm1(min(self.shape * depth, 600)) * self.scale / self.shape
+            if self.shape > 0
+            else depth * self.excesses.mean()
+        )
         return self.threshold + float(growth)
 
     def log_densities(self) -> Array:
@@ -89,10 +93,21 @@ def fit_generalised_pareto(ordered: Array, threshold: float | None) -> ParetoTai
             threshold = float(ordered[np.searchsorted(ordered, threshold) - 1])
     excesses = ordered[np.searchsorted(ordered, threshold, "right") :] - threshold
     if len(excesses) < FEWEST_EXCEEDANCES:
-        raise InputError(f"only {len(excesses)} values lie above {threshold:g}; a tail needs at least {FEWEST_EXCEEDANCES}", "threshold")
-    best = minimize_scalar(lambda shape: -_profile(excesses, shape)[0], bounds=_SHAPES, method="bounded", options={"xatol": 1e-7})
+        raise InputError(
+            f"only {len(excesses)} values lie above {threshold:g}; a tail needs at least {FEWEST_EXCEEDANCES}",
+            "threshold",
+        )
+    best = minimize_scalar(
+        lambda shape: -_profile(excesses, shape)[0], bounds=_SHAPES, method="bounded", options={"xatol": 1e-7}
+    )
     shape = float(f"{best.x:.6g}")
-    return ParetoTail(threshold, len(excesses) / len(ordered), shape, float(f"{_profile(excesses, shape)[1]:.7g}") * (1 + 1e-6 * (shape < 0)), excesses)
+    return ParetoTail(
+        threshold,
+        len(excesses) / len(ordered),
+        shape,
+        float(f"{_profile(excesses, shape)[1]:.7g}") * (1 + 1e-6 * (shape < 0)),
+        excesses,
+    )
 
 
 def hill(ordered: Array, counts: Array) -> Array:
@@ -121,7 +136,9 @@ def rival_log_densities(tail: ParetoTail) -> dict[str, Array]:
         rise = np.expm1(np.minimum(shape * (logs - edge), 600))
         return np.log(shape / rise.mean()) + shape * (logs - edge) - logs - rise / rise.mean()
 
-    first = minimize(lambda point: -lognormal(point).mean(), [1.0, 0.5], method="Nelder-Mead", bounds=[(-30, 30), (-5, 5)])
+    first = minimize(
+        lambda point: -lognormal(point).mean(), [1.0, 0.5], method="Nelder-Mead", bounds=[(-30, 30), (-5, 5)]
+    )
     second = minimize_scalar(lambda point: -weibull(point).mean(), bounds=(-8, 4), method="bounded")
     return {"lognormal": lognormal(first.x), "weibull": weibull(second.x)}
 

@@ -53,7 +53,9 @@ def _decoded(path: Path, blocks: Iterator[bytes], encoding: str | None) -> Itera
         except UnicodeError as error:
             if certain:
                 raise InputError(f"{path} is not valid text: {error}") from None
-            log.warning(f"{path.name} is not UTF-8: read as Windows-1252, which only affects column names (see --encoding)")
+            log.warning(
+                f"{path.name} is not UTF-8: read as Windows-1252, which only affects column names (see --encoding)"
+            )
             decoder = codecs.getincrementaldecoder("cp1252")("replace")
             yield decoder.decode(block)
 
@@ -75,7 +77,9 @@ def line_blocks(path: Path, blocks: Iterator[bytes], encoding: str | None) -> It
         text = rest + text
         end = max(text.rfind("\n"), text.rfind("\r", 0, -1))
         if len(text) - end > MAX_LINE:
-            raise InputError(f"{path}, line {first + text.count(chr(10))}: longer than {MAX_LINE:,} characters; give one row a line")
+            raise InputError(
+                f"{path}, line {first + text.count(chr(10))}: longer than {MAX_LINE:,} characters; give one row a line"
+            )
         if end >= 0:
             yield lines_of(text[:end].removesuffix("\r"))
         rest = text[end + 1 :]

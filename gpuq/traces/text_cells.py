@@ -22,7 +22,11 @@ def split_block(lines: Any, numbers: Array, layout: Layout, columns: list[int]) 
     kept = (numbers >= layout.first_line) & ~_mask(pc.match_substring_regex(lines, COMMENT))
     lines, numbers, width = lines.filter(kept), numbers[kept], len(layout.names)
     if layout.delimiter == " ":
-        joined = pc.replace_substring_regex(lines, r"(\d{4}-\d\d-\d\d) (\d\d:)", r"\1T\2") if "time" in layout.kinds else lines
+        joined = (
+            pc.replace_substring_regex(lines, r"(\d{4}-\d\d-\d\d) (\d\d:)", r"\1T\2")
+            if "time" in layout.kinds
+            else lines
+        )
         rows = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(joined))
     else:
         rows = pc.split_pattern(lines, layout.delimiter)
@@ -37,7 +41,10 @@ def split_block(lines: Any, numbers: Array, layout: Layout, columns: list[int]) 
             advice = "; with decimal commas, give --decimal ," * (layout.delimiter in ",\0")
             raise InputError(f"line {number} has {len(row)} cell{'s' * (len(row) > 1)}, and the others {width}{advice}")
     order = np.argsort(np.concatenate([np.flatnonzero(regular), odd]))
-    parts = [(pc.list_element(rows.filter(regular), column), pa.array([row[column] for row in parsed], lines.type)) for column in columns]
+    parts = [
+        (pc.list_element(rows.filter(regular), column), pa.array([row[column] for row in parsed], lines.type))
+        for column in columns
+    ]
     return [pa.concat_arrays(part).take(order) for part in parts], numbers
 
 
@@ -66,7 +73,13 @@ def as_numbers(cells: Any, numbers: Array, decimal: str) -> Array:
         if pc.any(is_grouped := pc.match_substring_regex(cells, grouped)).as_py():
             cells = pc.if_else(is_grouped, pc.replace_substring_regex(cells, f"{group}|{GROUPING}", ""), cells)
         cells = pc.replace_substring(cells, "\u2212", "-")
-        _refuse(cells, NUMBER.replace(r"\.", re.escape(decimal)), numbers, "a number" + " with a decimal comma" * (decimal == ","), shown)
+        _refuse(
+            cells,
+            NUMBER.replace(r"\.", re.escape(decimal)),
+            numbers,
+            "a number" + " with a decimal comma" * (decimal == ","),
+            shown,
+        )
         values = pc.cast(pc.replace_substring(cells, ",", ".") if decimal == "," else cells, pa.float64())
     values = _mask(values)
     if np.isinf(values).any():
@@ -84,7 +97,14 @@ def as_nanoseconds(cells: Any, numbers: Array) -> Any:
             continue
     shown = cells = _cleaned(cells)
     _refuse(cells, STAMP, numbers, "an ISO timestamp, such as 2024-03-01T12:00:00", shown)
-    for old, new in ((",", "."), (r"(\.\d{9})\d+", r"\1"), (r"^(.{10})$", r"\1T00:00"), (" ?(UTC|Z)$", "Z"), (" ([-+])", r"\1"), (r"^(.{11}[\d:.]+)$", r"\1Z")):
+    for old, new in (
+        (",", "."),
+        (r"(\.\d{9})\d+", r"\1"),
+        (r"^(.{10})$", r"\1T00:00"),
+        (" ?(UTC|Z)$", "Z"),
+        (" ([-+])", r"\1"),
+        (r"^(.{11}[\d:.]+)$", r"\1Z"),
+    ):
         cells = pc.replace_substring_regex(cells, old, new)
     try:
         return pc.cast(pc.cast(cells, pa.timestamp("ns", "UTC")), pa.int64())

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 from gpuq.errors import InputError
 from gpuq.traces.text_blocks import COMMENT
@@ -13,6 +14,7 @@ NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 STAMP = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d([.,]\d+)?)?( ?(Z|UTC|[-+]\d\d(:?\d\d)?))?)?"
 GROUPING = "[ '\u2019\xa0\u202f]"
 _LOOSE_NUMBER = rf"[-+\u2212]?(?:[\d.,]|{GROUPING}\d{{3}})*\d[.,]?([eE][-+]?\d+)?"
+_UNIT = r"(?i)|[\[(].*[\])]|[-%]|[mnuµ]?s(ec|econds)?|min|h|[kmg]?i?(b|bits?|bytes?)(/s)?"
 _STAMP_SPACE = r"(\d{4}-\d\d-\d\d) (\d\d:\d\d)"
 
 
@@ -26,7 +28,10 @@ def split_line(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = re.sub(r"[ \t]+", " ", re.sub(_STAMP_SPACE, r"\1T\2", line)).strip()
     try:
-        return [cell.strip().strip('"').strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+        return [
+            cell.strip().strip('"').strip()
+            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        ]
     except (csv.Error, StopIteration):
         return [line]
 
@@ -41,8 +46,14 @@ class Layout:
     remarks: list[str]
 
 
-def _usual(values: list) -> tuple:  # type: ignore[type-arg]
+def _usual(values: list[Any]) -> tuple[Any, int]:
     return Counter(values).most_common(1)[0]
+
+
+def _one_column_with_blanks(lines: list[str], *, ragged: bool) -> bool:
+    """Timestamps, or numbers with their thousands set apart."""
+    grouped = ragged and all(kind_of(line) == "number" and not re.search(r"[.,]\d* ", line) for line in lines)
+    return grouped or all(kind_of(line) == "time" for line in lines)
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
@@ -54,14 +65,22 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         if width < 2 or agreeing < 0.6 * len(rows) or delimiter == decimal:
             continue
         if delimiter == ",":
-            spaced = all(all(kind_of(cell) != "text" for cell in line.split()) and " " in line and ", " not in line for line in body)
-            pairs = sum(bool(re.fullmatch(r"[-+]?[\d.]+(,\d+([eE][-+]?\d+)?)?", line)) for line in body) > 0.8 * len(body)
+            spaced = all(
+                all(kind_of(cell) != "text" for cell in line.split()) and " " in line and ", " not in line
+                for line in body
+            )
+            pairs = sum(bool(re.fullmatch(r"[-+]?[\d.]+(,\d+([eE][-+]?\d+)?)?", line)) for line in body) > 0.8 * len(
+                body
+            )
             header = next((line for line in reversed(lines) if kind_of(split_line(line, ",")[0]) == "text"), ",")
-            if spaced or (pairs and len(split_line(header, ",")) == 1 and (decimal is None and any("," not in line for line in body) or " " not in header)):
+            if spaced or (
+                pairs
+                and len(split_line(header, ",")) == 1
+                and (decimal is None and any("," not in line for line in body) or " " not in header)
+            ):
                 continue  # decimal commas, between blanks or in a single column
-        if delimiter == " " and all(kind_of(line) == "time" or (kind_of(line) == "number" and not re.search(r"[.,]\d* ", line)) for line in body):
-            if kind_of(body[0]) == "time" or len({len(row) for row in rows}) > 1:
-                continue  # one column, of timestamps or of numbers with their thousands set apart
+        if delimiter == " " and _one_column_with_blanks(body, ragged=agreeing < len(rows)):
+            continue
         if any(kind_of(cell) in ("number", "time") for row in rows for cell in row):
             return delimiter
     return "\0"
@@ -77,7 +96,9 @@ def find_layout(lines: list[str], numbers: list[int], decimal: str | None) -> La
     width = _usual([len(row) for row in rows[len(rows) // 2 :]])[0]
     seen = [[kind_of(cell) for cell in row] for row in rows]
     full = [row for row in seen[len(seen) > 1 :] if len(row) == width] or seen
-    kinds = [_usual([kind for kind in column if kind != "missing"] or ["missing"])[0] for column in zip(*full, strict=False)]
+    kinds = [
+        _usual([kind for kind in column if kind != "missing"] or ["missing"])[0] for column in zip(*full, strict=False)
+    ]
     numeric = [position for position, kind in enumerate(kinds) if kind in ("number", "time")]
 
     def is_data(row: list[str]) -> bool:
@@ -93,7 +114,16 @@ def find_layout(lines: list[str], numbers: list[int], decimal: str | None) -> La
     commented = [re.sub(r"^[#%/;]+", "", line) for number, line in comments.items() if number == data[start][0] - 1]
     if start and len(rows[start - 1]) in (width, width - 1):
         # A row of units may follow the names.
-        header = start - 1 - (start > 1 and width > 1 and len(rows[start - 2]) == width and all(rows[start - 2]))
+        header = (
+            start
+            - 1
+            - (
+                start > 1
+                and width > 1
+                and len(rows[start - 2]) == width
+                and all(re.fullmatch(_UNIT, c) for c in rows[start - 1])
+            )
+        )
         names, skipped = [""] * (width - len(rows[header])) + rows[header], header
         remarks.append(f"line {data[header][0]} is the header")
     elif commented and len(header_cells := split_line(commented[0].strip(), delimiter)) == width:
@@ -112,6 +142,10 @@ def decimal_mark(cells: list[str], delimiter: str) -> str:
         return "." if all(cell.rfind(".") > cell.rfind(",") for cell in commas if "." in cell) else ","
     if any(cell.count(",") > 1 for cell in commas):
         return "."
-    if not all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for cell in commas) or (delimiter == ";" and len(commas) == len(cells)):
+    if not all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for cell in commas) or (
+        delimiter == ";" and len(commas) == len(cells)
+    ):
         return ","
-    raise InputError(f"{commas[0]!r} may have a decimal comma or a thousands separator; give --decimal , or --decimal .")
+    raise InputError(
+        f"{commas[0]!r} may have a decimal comma or a thousands separator; give --decimal , or --decimal ."
+    )

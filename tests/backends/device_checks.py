@@ -22,7 +22,9 @@ def every_path(machine):
         first = 2**32 - 100  # across a carry in the counter
         on_device, on_host = (backend.run(kernel_of(name), 2**40 + 7, first, 300, Pace()) for backend in (cuda, cpu))
         assert on_device.shape == (300, 3) and on_device[:, 0].any(), name
-        np.testing.assert_allclose(on_device[:, :2], on_host[:, :2], rtol=1e-9, atol=1e-9 * np.abs(on_host[:, 0]).max(), err_msg=name)
+        np.testing.assert_allclose(
+            on_device[:, :2], on_host[:, :2], rtol=1e-9, atol=1e-9 * np.abs(on_host[:, 0]).max(), err_msg=name
+        )
     assert machine is None or {device for device, _, _ in machine.launches} == {0, 1}
 
 
@@ -44,7 +46,9 @@ def out_of_memory(machine):
     for device in cuda.threads:
         with cupy.cuda.Device(device):
             cupy.get_default_memory_pool().set_limit(size=1_500_000)
-    np.testing.assert_array_equal(cuda.run(kernel, 1, 0, 200_000, Pace()), open_backend("cpu").run(kernel, 1, 0, 200_000, Pace()))
+    np.testing.assert_array_equal(
+        cuda.run(kernel, 1, 0, 200_000, Pace()), open_backend("cpu").run(kernel, 1, 0, 200_000, Pace())
+    )
     assert cuda.largest_batch <= 50_000
 
 

@@ -1,4 +1,5 @@
-// Runs one lane as a program of its own, for the sanitizers. Reads a job, the plan's size and the plan; writes outcomes.
+// Runs one lane as a program of its own, for the sanitizers. Reads a job, the plan's size and the plan; writes
+// outcomes.
 #include <cstdio>
 #include <vector>
 

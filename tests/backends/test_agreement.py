@@ -34,7 +34,9 @@ def test_every_part_of_the_counter_matters():
 
 @pytest.mark.parametrize("name", PATHS)
 def test_numpy_matches_cpu_replication_by_replication(name):
-    compiled, twin = (open_backend(b).run(kernel_of(name), 2**40 + 7, 2**32 - 100, 300, Pace()) for b in ("cpu", "numpy"))
+    compiled, twin = (
+        open_backend(b).run(kernel_of(name), 2**40 + 7, 2**32 - 100, 300, Pace()) for b in ("cpu", "numpy")
+    )
     assert compiled.shape == (300, 3) and compiled[:, 0].any()
     np.testing.assert_allclose(twin[:, :2], compiled[:, :2], rtol=1e-7, atol=1e-8 * np.abs(compiled[:, 0]).max())
 
@@ -72,7 +74,9 @@ def check_layout(value):
                 check_layout(part)
 
 
-@pytest.mark.parametrize("name", ["conditional", "crude streams", "guided long spells", "tilted sum", "flows tilted", "fluid crude"])
+@pytest.mark.parametrize(
+    "name", ["conditional", "crude streams", "guided long spells", "tilted sum", "flows tilted", "fluid crude"]
+)
 def test_plans_are_laid_out_as_their_structs(name):
     check_layout(kernel_of(name))
 
@@ -80,10 +84,14 @@ def test_plans_are_laid_out_as_their_structs(name):
 @pytest.mark.parametrize("kernel_name", lanes.KERNEL_NAMES)
 def test_host_build_is_clean_under_sanitizers(kernel_name, tmp_path):
     """The baseline processor is the target here, so this also checks the narrowest vectors against the widest."""
-    run_standalone(kernel_name, ["-O1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"], tmp_path)
+    run_standalone(
+        kernel_name, ["-O1", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"], tmp_path
+    )
 
 
-@pytest.mark.skipif("avx2" not in compiler._processor_facts().get("flags", "") or platform.machine() != "x86_64", reason="no AVX2")
+@pytest.mark.skipif(
+    "avx2" not in compiler._processor_facts().get("flags", "") or platform.machine() != "x86_64", reason="no AVX2"
+)
 def test_avx2_build_agrees(tmp_path):
     run_standalone("FluidKernel", ["-O1", "-mavx2"], tmp_path)
 
@@ -91,7 +99,10 @@ def test_avx2_build_agrees(tmp_path):
 def run_standalone(kernel_name, flags, folder):
     program, source = folder / "lanes", ROOT / "tests" / "backends" / "standalone.cpp"
     common = [flag for flag in compiler.FLAGS if flag not in ("-shared", "-O3")]
-    subprocess.run(["g++", *common, *flags, f"-DGPUQ_KERNEL={kernel_name}", f"-I{lanes.source_folder()}", source, "-o", program], check=True)
+    subprocess.run(
+        ["g++", *common, *flags, f"-DGPUQ_KERNEL={kernel_name}", f"-I{lanes.source_folder()}", source, "-o", program],
+        check=True,
+    )
     kernels = {name: kernel_of(name) for name in PATHS if kernel_of(name).compiled_name == kernel_name}
     assert kernels
     for name, kernel in kernels.items():
@@ -99,7 +110,9 @@ def run_standalone(kernel_name, flags, folder):
         job = np.array([9, 0, 200, 3, 50, lanes.lane_words(kernel, 16), len(plan)], dtype=np.uint64)
         done = subprocess.run([program], input=job.tobytes() + plan.tobytes(), capture_output=True)
         assert (done.returncode, done.stderr.decode()) == (0, ""), name
-        np.testing.assert_array_equal(np.frombuffer(done.stdout).reshape(-1, 3), open_backend("cpu").run(kernel, 9, 0, 200, Pace()))
+        np.testing.assert_array_equal(
+            np.frombuffer(done.stdout).reshape(-1, 3), open_backend("cpu").run(kernel, 9, 0, 200, Pace())
+        )
 
 
 def test_auto_falls_back_and_says_why(scenario, start_gpuq, monkeypatch):

@@ -13,7 +13,18 @@ from tests.conftest import ROOT
 
 
 def test_public_names():
-    models = ["ConstantRate", "Fluid", "FractionalBrownian", "GG1", "Lindley", "Modulated", "OnOff", "PoissonFlows", "SemiMarkov", "Sum"]
+    models = [
+        "ConstantRate",
+        "Fluid",
+        "FractionalBrownian",
+        "GG1",
+        "Lindley",
+        "Modulated",
+        "OnOff",
+        "PoissonFlows",
+        "SemiMarkov",
+        "Sum",
+    ]
     functions = ["asymptotic", "estimate", "exact", "fit", "load", "merge", "replay", "run", "size"]
     assert sorted(gpuq.__all__) == sorted([*models, *functions, "InputError", "Result", "laws"])
     assert all(callable(getattr(gpuq, name)) for name in models + functions) and len(gpuq.laws.__all__) == 19
@@ -26,7 +37,9 @@ def test_help_imports_nothing_heavy():
 
 
 def test_run_writes_prints_and_never_overwrites(scenario, cli):
-    status, output, _ = cli("run", scenario(add="[run]\nreplications = 10\nseed = 1"), "--rtol", 0.05, "--seed", 2, "--json")
+    status, output, _ = cli(
+        "run", scenario(add="[run]\nreplications = 10\nseed = 1"), "--rtol", 0.05, "--seed", 2, "--json"
+    )
     assert status == 0 and json.loads(output)["seed"] == gpuq.load("queue.h5").seed == 2
     before = Path("queue.h5").read_bytes()
     status, _, errors = cli("run", "queue.toml")

@@ -16,7 +16,9 @@ class Machine:
 
     def __init__(self, devices):
         visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-        self.devices = [int(part) for part in visible.split(",") if part] if visible is not None else list(range(devices))
+        self.devices = (
+            [int(part) for part in visible.split(",") if part] if visible is not None else list(range(devices))
+        )
         self.current = 0
         self.blocks = {}  # address: (buffer, size, device)
         self.handles = [None]
@@ -94,7 +96,14 @@ def install(devices):
         ctypes.memset(target, value, size)
 
     machine = Machine(devices)
-    idle = ["_ensure_context", "deviceSynchronize", "streamSynchronize", "eventRecord", "eventDestroy", "eventSynchronize"]
+    idle = [
+        "_ensure_context",
+        "deviceSynchronize",
+        "streamSynchronize",
+        "eventRecord",
+        "eventDestroy",
+        "eventSynchronize",
+    ]
     runtime_calls = dict.fromkeys(idle, nothing) | {
         "getDeviceCount": lambda: len(machine.devices),
         "getDevice": lambda: machine.current,

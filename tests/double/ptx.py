@@ -59,7 +59,10 @@ def address_of(operand):
 def memory_access(verb, kind, operands):
     if verb == "atom":
         place = address_of(operands[1])
-        return f"{kind} old = at<{kind}>({place}); put<{kind}>({place}, old + {bits_of(operands[2])}); {name_of(operands[0])} = old;"
+        return (
+            f"{kind} old = at<{kind}>({place}); put<{kind}>({place}, old + {bits_of(operands[2])}); "
+            f"{name_of(operands[0])} = old;"
+        )
     place, registers = (operands[1], operands[0]) if verb == "ld" else operands
     lines = [f"Register base = {address_of(place)};"]
     for index, register in enumerate(members(registers)):
@@ -75,10 +78,18 @@ def packing(operands, width):
     if operands[0].startswith("{"):
         parts = members(operands[0])
         size = width // len(parts)
-        return " ".join(f"{name_of(p)} = {bits_of(operands[1])} >> {i * size} & {2**size - 1}ull;" for i, p in enumerate(parts) if p != "_")
+        return " ".join(
+            f"{name_of(p)} = {bits_of(operands[1])} >> {i * size} & {2**size - 1}ull;"
+            for i, p in enumerate(parts)
+            if p != "_"
+        )
     parts = members(operands[1])
     size = width // len(parts)
-    return f"{name_of(operands[0])} = " + " | ".join(f"({bits_of(p)} & {2**size - 1}ull) << {i * size}" for i, p in enumerate(parts)) + ";"
+    return (
+        f"{name_of(operands[0])} = "
+        + " | ".join(f"({bits_of(p)} & {2**size - 1}ull) << {i * size}" for i, p in enumerate(parts))
+        + ";"
+    )
 
 
 def expression(verb, options, kind, width, a, b, c, operands):
@@ -94,7 +105,9 @@ def expression(verb, options, kind, width, a, b, c, operands):
         return wide, f"({wide}){a} * {b}" + (f" + read<{wide}>({bits_of(operands[3])})" if verb == "mad" else "")
     if verb == "setp" and len(options) == 2:
         relation, unordered = f"{a} {RELATIONS[options[0][:2]]} {b}", f"std::isunordered({a}, {b})"
-        return "bool", relation if not real else f"{unordered} || {relation}" if options[0].endswith("u") else f"!{unordered} && {relation}"
+        return "bool", relation if not real else f"{unordered} || {relation}" if options[0].endswith(
+            "u"
+        ) else f"!{unordered} && {relation}"
     if set(options[:-1]) - {"rn", "lo"}:
         raise KeyError(verb)
     if verb in BINARY:
@@ -151,15 +164,19 @@ def statement(text):
 
 def translate(ptx):
     pieces = [PRELUDE]
-    for name, parameters, body in re.findall(r"\.entry (\w+)\((.*?)\)[^{]*\{(.*?)\n\}", re.sub(r"//.*", "", ptx), re.DOTALL):
+    for name, parameters, body in re.findall(
+        r"\.entry (\w+)\((.*?)\)[^{]*\{(.*?)\n\}", re.sub(r"//.*", "", ptx), re.DOTALL
+    ):
         names = re.findall(r"\.param .*?(\w+)\s*(?:,|$)", parameters.strip(), re.MULTILINE)
         lines = [statement(" ".join(text.split())) for text in re.findall(r"\s*([{}]|[$\w]+:|[^;]+;)", body)]
         bound = " ".join(f"Register {word} = arguments[{index}];" for index, word in enumerate(names))
         pieces += [
-            f"static void {name}_thread(Register _ntid_x, Register _ctaid_x, Register _tid_x, Register* arguments) {{ {bound}",
+            f"static void {name}_thread(Register _ntid_x, Register _ctaid_x, Register _tid_x, Register* "
+            f"arguments) {{ {bound}",
             *lines,
             f'}}\nextern "C" void {name}(unsigned blocks, unsigned threads, Register* arguments) {{',
-            f"for (unsigned i = 0; i < blocks * threads; ++i) {name}_thread(threads, i / threads, i % threads, arguments); }}",
+            f"for (unsigned i = 0; i < blocks * threads; ++i) {name}_thread(threads, i / threads, i % "
+            f"threads, arguments); }}",
         ]
     return "\n".join(pieces)
 
@@ -171,6 +188,8 @@ def load(ptx):
     if not library.exists():
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             flags = ["-O1", "-w", "-fwrapv", "-ffp-contract=off", "-shared", "-fPIC"]
-            subprocess.run(["g++", *flags, "-x", "c++", "-", "-o", f"{scratch}/built"], input=source, text=True, check=True)
+            subprocess.run(
+                ["g++", *flags, "-x", "c++", "-", "-o", f"{scratch}/built"], input=source, text=True, check=True
+            )
             os.replace(f"{scratch}/built", library)
     return ctypes.CDLL(str(library))

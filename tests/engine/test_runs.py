@@ -34,7 +34,9 @@ def wait_until(condition, process, seconds=120):
 def test_moments_pool_exactly():
     rng = np.random.default_rng(1)
     score, divisor = 1e-120 * rng.pareto(2, 1000), rng.random(1000)
-    pooled = sum((Moments.of(score[part], divisor[part]) for part in np.split(np.arange(1000), [1, 400, 400])), Moments())
+    pooled = sum(
+        (Moments.of(score[part], divisor[part]) for part in np.split(np.arange(1000), [1, 400, 400])), Moments()
+    )
     np.testing.assert_allclose(pooled.as_row(), Moments.of(score, divisor).as_row(), rtol=1e-10)
 
 
@@ -135,7 +137,12 @@ def test_a_signal_writes_the_work_so_far(number, scenario, start_gpuq, tmp_path)
 def test_fifty_kills_lose_nothing(scenario, tmp_path):
     """Forked runs, with a checkpoint after every small chunk so that kills land inside writes too."""
     path = scenario(swap=("[10, 1e4]", "[10, 1e4]\n[run]\nreplications = 1_500_000\nseed = 9"))
-    done = subprocess.run([sys.executable, "-m", "tests.engine.killer", path, tmp_path / "out.h5"], cwd=ROOT, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-m", "tests.engine.killer", path, tmp_path / "out.h5"],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+    )
     assert done.returncode == 0, done.stderr
     assert int(done.stdout) >= 10  # kills that fell on different amounts of saved work
     assert_same(gpuq.run(path, output=tmp_path / "out.h5", resume=True), gpuq.run(path))
@@ -157,9 +164,13 @@ def test_a_full_disk_leaves_the_last_good_file(scenario, cli, monkeypatch, tmp_p
 
 def test_a_sweep_has_a_dimension_per_key_and_survives_an_unstable_point():
     named = MIXED._replace(sources=[MIXED.sources[0], MIXED.sources[1]._replace(name="voice")])
-    result = gpuq.estimate(named, [1, 5], sweep={"model.capacity": [1.1, 2, 2.2], "model.sources.voice.count": [3, 9]}, rtol=0.1, seed=1)
+    result = gpuq.estimate(
+        named, [1, 5], sweep={"model.capacity": [1.1, 2, 2.2], "model.sources.voice.count": [3, 9]}, rtol=0.1, seed=1
+    )
     assert result.estimate.shape == (3, 2, 2)
     assert np.isnan(result.estimate[0, 1]).all() and "unstable" in result.note[0, 1, 0]
     assert (result.status == "ok").sum() == 10
-    alone = gpuq.estimate(named._replace(sources=[named.sources[0], named.sources[1]._replace(count=9)]), [1, 5], rtol=0.1, seed=1)
+    alone = gpuq.estimate(
+        named._replace(sources=[named.sources[0], named.sources[1]._replace(count=9)]), [1, 5], rtol=0.1, seed=1
+    )
     np.testing.assert_array_equal(result.estimate[1, 1], alone.estimate)

@@ -1,4 +1,4 @@
-"""An interval for a continuous answer misses only if a run aimed 4 standard errors away is fooled: well under 1 in 1,000."""
+"""An interval misses only if a run on the wrong side of the answer is 2 standard errors off: under 1 in 100."""
 
 import math
 

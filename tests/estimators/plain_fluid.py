@@ -24,10 +24,18 @@ def rate_changes(source, duration, slotted, rng):
         starts = rng.uniform(0, duration, rng.poisson(source["arrival_rate"] * duration))
         starts = np.floor(starts) if slotted else starts
         sign = np.repeat([1, -1], len(starts))
-        yield np.concatenate([starts, starts + sampler(source["duration"], rng)(len(starts))]), sign * source["peak_rate"], sign
+        yield (
+            np.concatenate([starts, starts + sampler(source["duration"], rng)(len(starts))]),
+            sign * source["peak_rate"],
+            sign,
+        )
         return
     if source["type"] == "on_off":
-        source = source | {"rates": [0, source["peak_rate"]], "transitions": [[0, 1], [1, 0]], "holding": [source["off"], source["on"]]}
+        source = source | {
+            "rates": [0, source["peak_rate"]],
+            "transitions": [[0, 1], [1, 0]],
+            "holding": [source["off"], source["on"]],
+        }
     for _ in range(source.get("count", 1)):
         count = int(2 * duration / min(sampler(law, rng)(1000).mean() for law in source["holding"]) / 1.5)
         choices = [rng.choice(len(row), count, p=row).tolist() for row in source["transitions"]]
@@ -47,7 +55,9 @@ def segments(model, duration, rng):
     times, rates, senders = (np.concatenate(column) for column in zip(*parts, strict=True))
     starts = np.arange(float(duration)) if slotted else np.unique(np.append(0, times[times < duration]))
     place = np.searchsorted(starts, times[times < duration])
-    rate, sending = (np.cumsum(np.bincount(place, column[times < duration], len(starts))) for column in (rates, senders))
+    rate, sending = (
+        np.cumsum(np.bincount(place, column[times < duration], len(starts))) for column in (rates, senders)
+    )
     return starts, np.diff(starts, append=duration), np.round(rate + constant - model["capacity"], 9), sending > 0.5
 
 

@@ -38,7 +38,9 @@ def test_each_method_on_sums(name, method):
     assert_agrees(result, case.values, case.doubt)
 
 
-@pytest.mark.parametrize("name", ["mm1", "lindley-zipf", "two-streams", "modulated-long-holding", "exponential-sources"])
+@pytest.mark.parametrize(
+    "name", ["mm1", "lindley-zipf", "two-streams", "modulated-long-holding", "exponential-sources"]
+)
 def test_crude_at_a_level_that_it_reaches(name):
     case = CASES[name]
     assert_agrees(case.estimate(levels=case.levels[:1], method="crude", rtol=0.05, seed=3), case.values[:1])
@@ -50,7 +52,9 @@ def test_a_wrong_likelihood_ratio_is_caught(monkeypatch):
 
     def skewed(question, method):
         plan = plan_of(question, method)
-        return dataclasses.replace(plan, kernel=dataclasses.replace(plan.kernel, initial_ratio=1.05 * plan.kernel.initial_ratio))
+        return dataclasses.replace(
+            plan, kernel=dataclasses.replace(plan.kernel, initial_ratio=1.05 * plan.kernel.initial_ratio)
+        )
 
     monkeypatch.setattr(loop, "_plan", skewed)
     assert sigmas(case.estimate(seed=1), case.values, case.doubt).min() > 4.5
@@ -79,8 +83,18 @@ def test_random_lattice_models(first):
         (gpuq.Sum(terms=UNIT, count=1000), "tail", [1000, 1200], stats.gamma(1000).sf),
         (gpuq.Sum(terms=UNIT, count=laws.Geometric(p=0.1)), "tail", [200], stats.expon(scale=10).sf),
         (gpuq.Sum(terms=COIN, count=60), "pmf", [30, 48, 110], lambda x: stats.binom(60, 0.4).pmf(np.array(x) / 2)),
-        (gpuq.Sum(terms=COIN, count=laws.Poisson(mean=5)), "pmf", [0, 4, 30], lambda x: stats.poisson(2).pmf(np.array(x) / 2)),
-        (gpuq.Sum(terms=COIN, count=laws.Poisson(mean=500)), "tail", [560], lambda x: stats.poisson(200).sf(np.array(x) / 2)),
+        (
+            gpuq.Sum(terms=COIN, count=laws.Poisson(mean=5)),
+            "pmf",
+            [0, 4, 30],
+            lambda x: stats.poisson(2).pmf(np.array(x) / 2),
+        ),
+        (
+            gpuq.Sum(terms=COIN, count=laws.Poisson(mean=500)),
+            "tail",
+            [560],
+            lambda x: stats.poisson(200).sf(np.array(x) / 2),
+        ),
         (gpuq.Sum(terms=stats.levy(), count=5), "tail", [10, 1e16], stats.levy(scale=25).sf),
     ],
 )
@@ -92,21 +106,31 @@ def test_capped_sum_falls_in_stairs():
     terms, pmf = laws.Zipf(exponent=3, clip=100), np.ones(1)
     for _ in range(8):
         pmf = np.convolve(pmf, -np.diff(terms.sf(np.arange(-1, 101))))
-    levels = [90, 150, 250, 450]
-    assert_agrees(gpuq.estimate(gpuq.Sum(terms=terms, count=8), levels, rtol=0.03, seed=1), [pmf[x + 1 :].sum() for x in levels])
+    levels = [90, 150, 250, 401, 450]
+    assert_agrees(
+        gpuq.estimate(gpuq.Sum(terms=terms, count=8), levels, rtol=0.03, seed=1), [pmf[x + 1 :].sum() for x in levels]
+    )
 
 
 def test_long_holding_times_match_the_same_fluid_source():
     on, off = laws.DiscretePareto(alpha=2.5), laws.Geometric(p=0.2)
     spells = gpuq.Modulated(transitions=[[0, 1], [1, 0]], states=[0, 2], holding=[off, on])
     slots = gpuq.estimate(gpuq.Lindley(arrivals=spells, capacity=1), [5, 200], rtol=0.03, seed=1)
-    fluid = gpuq.estimate(gpuq.Fluid(capacity=1, slotted=True, sources=[gpuq.OnOff(peak_rate=2, on=on, off=off)]), [5, 200], rtol=0.03, seed=2)
+    fluid = gpuq.estimate(
+        gpuq.Fluid(capacity=1, slotted=True, sources=[gpuq.OnOff(peak_rate=2, on=on, off=off)]),
+        [5, 200],
+        rtol=0.03,
+        seed=2,
+    )
     assert_agrees(slots, fluid.estimate, fluid.stderr)
 
 
 def test_eight_streams_make_256_states():
     def stream(i):
-        return gpuq.Modulated(transitions=[[0.98, 0.02], [0.2 + i / 40, 0.8 - i / 40]], states=[0, laws.Discrete(values=[0, 2], probabilities=[0.5, 0.5])])
+        return gpuq.Modulated(
+            transitions=[[0.98, 0.02], [0.2 + i / 40, 0.8 - i / 40]],
+            states=[0, laws.Discrete(values=[0, 2], probabilities=[0.5, 0.5])],
+        )
 
     model = gpuq.Lindley(arrivals=[stream(i) for i in range(8)], capacity=2, buffer=20)
     assert_agrees(gpuq.estimate(model, [15], rtol=0.05, seed=1), gpuq.exact(model, [15]))

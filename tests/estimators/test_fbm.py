@@ -11,7 +11,9 @@ from gpuq.estimators.fbm import fractional_noise, noise_spectrum
 @pytest.mark.parametrize("hurst", [0.2, 0.5, 0.85])
 def test_noise_has_exactly_the_right_covariance(hurst):
     length, identity = 12, np.eye(13)
-    basis = fractional_noise(noise_spectrum(hurst, length), np.vstack([identity, 0 * identity]), np.vstack([0 * identity, identity]))
+    basis = fractional_noise(
+        noise_spectrum(hurst, length), np.vstack([identity, 0 * identity]), np.vstack([0 * identity, identity])
+    )
     lag = np.abs(np.subtract.outer(np.arange(length), np.arange(length)))
     expected = ((lag + 1.0) ** (2 * hurst) - 2 * lag ** (2 * hurst) + np.abs(lag - 1.0) ** (2 * hurst)) / 2
     np.testing.assert_allclose(basis.T @ basis, expected, atol=1e-12)
@@ -38,7 +40,9 @@ def test_agrees_with_crude_runs_and_lies_above_norros(hurst):
     from gpuq.theory.bounds import norros_bound
 
     model = gpuq.FractionalBrownian(mean=1, std=1, hurst=hurst, capacity=2)
-    guided, crude = (gpuq.estimate(model, [1], rtol=0.05, seed=seed, method=m) for seed, m in enumerate(["importance", "crude"]))
+    guided, crude = (
+        gpuq.estimate(model, [1], rtol=0.05, seed=seed, method=m) for seed, m in enumerate(["importance", "crude"])
+    )
     assert abs(guided.estimate[0] - crude.estimate[0]) < 4.5 * np.hypot(guided.stderr[0], crude.stderr[0])
     assert 0 < norros_bound(Question(model, "tail", 1.0)).value < guided.ci_low[0]
 

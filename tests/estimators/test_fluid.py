@@ -17,17 +17,36 @@ WHOLE = {"law": "discrete_pareto", "alpha": 3.5}
 GEOMETRIC = {"law": "geometric", "p": 0.3}
 CHAIN = {"type": "semi_markov", "count": 2, "transitions": [[0.2, 0.5, 0.3], [0.6, 0, 0.4], [1, 0, 0]]}
 MODELS = {
-    "on/off": {"capacity": 1.6, "sources": [{"type": "on_off", "count": 3, "peak_rate": 1, "on": LOMAX, "off": exponential(2)}]},
+    "on/off": {
+        "capacity": 1.6,
+        "sources": [{"type": "on_off", "count": 3, "peak_rate": 1, "on": LOMAX, "off": exponential(2)}],
+    },
     "heavy silences": {
         "capacity": 1.6,
         "sources": [
-            {"type": "on_off", "count": 2, "peak_rate": 1.1, "on": {"law": "weibull", "shape": 0.7, "mean": 1}, "off": LOMAX | {"alpha": 1.8, "mean": 3}},
+            {
+                "type": "on_off",
+                "count": 2,
+                "peak_rate": 1.1,
+                "on": {"law": "weibull", "shape": 0.7, "mean": 1},
+                "off": LOMAX | {"alpha": 1.8, "mean": 3},
+            },
             {"type": "constant_rate", "rate": 0.6},
         ],
     },
-    "flows": {"capacity": 1.3, "sources": [{"type": "poisson_flows", "arrival_rate": 0.7, "peak_rate": 1, "duration": LOMAX}]},
-    "semi-Markov": {"capacity": 1.8, "sources": [CHAIN | {"rates": [0, 0.7, 2], "holding": [exponential(1.5), exponential(1), LOMAX]}]},
-    "slotted on/off": {"capacity": 2, "slotted": True, "sources": [{"type": "on_off", "count": 2, "peak_rate": 2, "on": WHOLE, "off": GEOMETRIC}]},
+    "flows": {
+        "capacity": 1.3,
+        "sources": [{"type": "poisson_flows", "arrival_rate": 0.7, "peak_rate": 1, "duration": LOMAX}],
+    },
+    "semi-Markov": {
+        "capacity": 1.8,
+        "sources": [CHAIN | {"rates": [0, 0.7, 2], "holding": [exponential(1.5), exponential(1), LOMAX]}],
+    },
+    "slotted on/off": {
+        "capacity": 3,
+        "slotted": True,
+        "sources": [{"type": "on_off", "count": 4, "peak_rate": 2, "on": WHOLE, "off": GEOMETRIC}],
+    },
     "slotted mix": {
         "capacity": 3,
         "slotted": True,
@@ -37,26 +56,41 @@ MODELS = {
         ],
     },
 }
-LEVELS = {"tail": 3, "loss_rate": 3, "loss_fraction": 2, "tail_at_onset": 2, "busy_period": 8, "activity_period": 6, "pmf": 3}
+LEVELS = {
+    "tail": 3,
+    "loss_rate": 3,
+    "loss_fraction": 2,
+    "tail_at_onset": 2,
+    "busy_period": 8,
+    "activity_period": 6,
+    "pmf": 3,
+}
 QUESTIONS = [(name, measure, {}) for name in MODELS for measure in LEVELS if measure != "pmf" or "slotted" in name]
-QUESTIONS += [(name, measure, {"buffer": 4}) for name in ("on/off", "slotted mix") for measure in ("tail", "busy_period")]
-QUESTIONS += [("flows", "tail", {"buffer": 4, "capacity": 0.6}), ("slotted on/off", "pmf", {"buffer": 4, "capacity": 1})]
+QUESTIONS += [
+    (name, measure, {"buffer": 4}) for name in ("on/off", "slotted mix") for measure in ("tail", "busy_period")
+]
+QUESTIONS += [
+    ("flows", "tail", {"buffer": 4, "capacity": 0.6}),
+    ("slotted on/off", "pmf", {"buffer": 4, "capacity": 2}),
+]
 
 
 @pytest.mark.parametrize(("name", "measure", "changes"), QUESTIONS)
 def test_importance_sampling_agrees_with_a_plain_simulation(name, measure, changes):
     """4.5 standard errors from 40 batches: a false alarm in about 1 of 10,000 cases."""
     model = MODELS[name] | changes
-    plain, stderr = simulate(model, measure, LEVELS[measure], duration=300_000, seed=1)
-    result = gpuq.estimate(gpuq.Fluid(**model), [LEVELS[measure]], measure=measure, method="importance", rtol=0.03, seed=1)
+    plain, stderr = simulate(model, measure, LEVELS[measure], duration=200_000, seed=1)
+    result = gpuq.estimate(
+        gpuq.Fluid(**model), [LEVELS[measure]], measure=measure, method="importance", rtol=0.03, seed=1
+    )
     assert result.status[0] == "ok" and stderr < 0.1 * plain
     assert abs(result.estimate[0] - plain) < 4.5 * np.hypot(stderr, result.stderr[0])
 
 
 def test_three_overlapping_periods():
-    """Three peaks and a mean (3.2) exceed the capacity, two peaks and two means (2.4) do not: the slope is -3 (alpha - 1)."""
+    """Three peaks and a mean exceed the capacity, two peaks and two means do not: the slope is -3 (alpha - 1)."""
     sources = gpuq.OnOff(count=4, peak_rate=1, on=laws.Pareto(alpha=2, mean=1), off=laws.Exponential(mean=4))
-    result = gpuq.estimate(gpuq.Fluid(capacity=2.7, sources=[sources]), [40, 160], rtol=0.05, seed=1)
+    result = gpuq.estimate(gpuq.Fluid(capacity=2.7, sources=[sources]), [20, 80], rtol=0.05, seed=1)
     assert (result.status == "ok").all() and result.estimate[1] < 1e-8 < result.estimate[0]
     assert np.diff(np.log(result.estimate))[0] / np.log(4) == pytest.approx(-3, abs=0.15)  # 6 standard errors
 

@@ -36,16 +36,32 @@ EXACT = [
     (laws.Lomax(alpha=2.5, mean=2), lambda x: (1 + x / 3) ** -2.5, lambda x: 2 * (1 + x / 3) ** -1.5),
     (laws.Burr(c=2, k=1.5, scale=1), lambda x: (1 + x * x) ** -1.5, lambda x: 1 - x / mp.sqrt(1 + x * x)),
     (laws.Lognormal(mu=0.5, sigma=2), lambda x: mp.ncdf((0.5 - mp.log(x)) / 2), None),
-    (laws.Weibull(shape=0.5, mean=2), lambda x: mp.exp(-mp.sqrt(x)), lambda x: 2 * (1 + mp.sqrt(x)) * mp.exp(-mp.sqrt(x))),
+    (
+        laws.Weibull(shape=0.5, mean=2),
+        lambda x: mp.exp(-mp.sqrt(x)),
+        lambda x: 2 * (1 + mp.sqrt(x)) * mp.exp(-mp.sqrt(x)),
+    ),
     (laws.PME(alpha=3, mean=1), pme_tail, None),
-    (laws.Benktander1(a=2, b=1), lambda x: (1 + mp.log(x)) * x ** -(3 + mp.log(x)), lambda x: x ** -(2 + mp.log(x)) / 2),
+    (
+        laws.Benktander1(a=2, b=1),
+        lambda x: (1 + mp.log(x)) * x ** -(3 + mp.log(x)),
+        lambda x: x ** -(2 + mp.log(x)) / 2,
+    ),
     (laws.Benktander2(a=2, b=0.5), lambda x: mp.exp(4 * (1 - x**0.5)) / x**0.5, lambda x: mp.exp(4 * (1 - x**0.5)) / 2),
     (laws.AlmostExponential(a=1.5), lambda x: mp.exp(-x / mp.log(mp.exp(1.5) + x) ** 1.5), None),
     (laws.Geometric(p=0.01), lambda k: mp.mpf(0.99) ** k, lambda k: 100 * mp.mpf(0.99) ** k),
-    (laws.Poisson(mean=7), lambda k: mp.gammainc(k + 1, 0, 7, regularized=True), lambda k: mp.fsum(j * mp.exp(-7) * 7 ** (k + j) / mp.factorial(k + j) for j in range(200))),
+    (
+        laws.Poisson(mean=7),
+        lambda k: mp.gammainc(k + 1, 0, 7, regularized=True),
+        lambda k: mp.fsum(j * mp.exp(-7) * 7 ** (k + j) / mp.factorial(k + j) for j in range(200)),
+    ),
     (laws.DiscretePareto(alpha=2.5), lambda k: (k + 1) ** -2.5, lambda k: mp.zeta(2.5, k + 1)),
     (laws.Zipf(exponent=3.5), lambda k: mp.zeta(3.5, k + 1) / mp.zeta(3.5), zipf_stop_loss),
-    (laws.Mixture(weights=(0.9, 0.1), laws=(0, laws.Lomax(alpha=3, scale=1))), lambda x: (1 + x) ** -3 / 10, lambda x: (1 + x) ** -2 / 20),
+    (
+        laws.Mixture(weights=(0.9, 0.1), laws=(0, laws.Lomax(alpha=3, scale=1))),
+        lambda x: (1 + x) ** -3 / 10,
+        lambda x: (1 + x) ** -2 / 20,
+    ),
     (as_law(stats.fisk(2)), lambda x: 1 / (1 + x * x), mp.acot),  # SciPy's own tail of this one is 1 - cdf
     (as_law(stats.zipf(3.5)), lambda k: mp.zeta(3.5, k + 1) / mp.zeta(3.5), zipf_stop_loss),
 ]

@@ -40,12 +40,26 @@ values = st.recursive(
     st.sampled_from(["-1", "0", "2.5", "1e400", "nan", "inf", "true", '"pareto"', '""', "1979-05-27", "9" * 400]),
     lambda inner: st.one_of(
         st.lists(inner, max_size=3).map(lambda items: f"[{', '.join(items)}]"),
-        st.tuples(st.sampled_from(["law", "type", "from", "self", "x"]), inner).map(lambda pair: f"{{ {pair[0]} = {pair[1]} }}"),
+        st.tuples(st.sampled_from(["law", "type", "from", "self", "x"]), inner).map(
+            lambda pair: f"{{ {pair[0]} = {pair[1]} }}"
+        ),
     ),
     max_leaves=4,
 )
 FULL = SCENARIO + '[run]\nrtol = 0.1\nseed = 7\nmethod = "auto"\n[sweep]\n"model.buffer" = [5]\n'
-SPOTS = ['"A small queue"', '"gg1"', '"lomax"', "2.5", "0.8", '{ law = "exponential", mean = 1 }', "[10, 1e4]", "0.1", "7", '"auto"', "[5]"]
+SPOTS = [
+    '"A small queue"',
+    '"gg1"',
+    '"lomax"',
+    "2.5",
+    "0.8",
+    '{ law = "exponential", mean = 1 }',
+    "[10, 1e4]",
+    "0.1",
+    "7",
+    '"auto"',
+    "[5]",
+]
 
 
 @settings(max_examples=400)

@@ -102,13 +102,17 @@ def test_json_is_strict(path, cli):
 def test_plots_keep_text_as_text(result, path, cli, tmp_path):
     assert cli("plot", path, path, "-o", tmp_path / "picture.png", "--title", r"$\frac{$_x")[0] == 0
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
-    assert cli("plot", path, "-o", tmp_path / "picture.png")[0] == cli("plot", path, "-o", tmp_path / "picture.doc")[0] == 2
+    assert (
+        cli("plot", path, "-o", tmp_path / "picture.png")[0]
+        == cli("plot", path, "-o", tmp_path / "picture.doc")[0]
+        == 2
+    )
     assert "$5_a$" in result.plot().get_title()
 
 
 def test_axes_suit_the_tail():
     light = gpuq.GG1(service=gpuq.laws.Exponential(mean=0.5), interarrival=gpuq.laws.Exponential(mean=1))
-    scales = [gpuq.estimate(model, [1, 3, 10, 30], rtol=0.1, seed=1).plot().get_xscale() for model in (light, MG1)]
+    scales = [gpuq.estimate(model, [3, 10, 30, 90], rtol=0.1, seed=1).plot().get_xscale() for model in (light, MG1)]
     assert scales == ["linear", "log"]
 
 

@@ -13,7 +13,11 @@ from gpuq.theory.light_tails import decay_rate
 from gpuq.traces.synthetic import Extent, model_trace
 from tests.paths import FLOWS, HEAVY, LIGHT, LOMAX, SPELLS, UNIT, ZIPF
 
-SOLVABLE = [name for name in CASES if name.startswith(("mg1", "mm1", "onoff-pme", "modulated", "two-time", "two-streams")) or "zipf" in name]
+SOLVABLE = [
+    name
+    for name in CASES
+    if name.startswith(("mg1", "mm1", "onoff-pme", "modulated", "two-time", "two-streams")) or "zipf" in name
+]
 SOLVABLE += ["dam-lomax", "onoff-loss", "exponential-sources"]
 
 
@@ -31,7 +35,9 @@ def test_exact_md1():
     """Erlang's formula for a constant service time."""
     load, x = 0.6, 3.5
     below = (1 - load) * sum(math.exp(load * (x - k)) * (-load * (x - k)) ** k / math.factorial(k) for k in range(4))
-    assert gpuq.exact(gpuq.GG1(service=1, interarrival=laws.Exponential(rate=load)), [x])[0] == pytest.approx(1 - below, rel=5e-5)
+    assert gpuq.exact(gpuq.GG1(service=1, interarrival=laws.Exponential(rate=load)), [x])[0] == pytest.approx(
+        1 - below, rel=5e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -90,7 +96,10 @@ def test_asymptotics_approach_exact_values(model, measure, formula):
 )
 def test_asymptotics_approach_simulated_values(model, measure):
     """The 15% allowed is mostly for second-order terms; the simulation's own error is a tenth of it."""
-    ratio = gpuq.asymptotic(model, [3, 1000], measure=measure) / gpuq.estimate(model, [3, 1000], measure=measure, rtol=0.03, seed=1).estimate
+    ratio = (
+        gpuq.asymptotic(model, [3, 1000], measure=measure)
+        / gpuq.estimate(model, [3, 1000], measure=measure, rtol=0.03, seed=1).estimate
+    )
     assert abs(ratio[1] - 1) < min(0.15, abs(ratio[0] - 1))
 
 
@@ -108,8 +117,20 @@ def test_stairs_approach_exact_values_as_the_cap_grows(stair):
     [
         (CASES["two-long-periods"].model, "no single long period"),
         (CASES["two-streams"].model, "not subexponential"),
-        (gpuq.Fluid(capacity=2, sources=[HEAVY._replace(on=laws.Weibull(shape=0.7, mean=1)), LIGHT]), "does not average out"),
-        (gpuq.Fluid(capacity=3, sources=[HEAVY._replace(peak_rate=4, on=LOMAX._replace(alpha=5)), HEAVY._replace(count=2, peak_rate=1.4)]), "overlapping"),
+        (
+            gpuq.Fluid(capacity=2, sources=[HEAVY._replace(on=laws.Weibull(shape=0.7, mean=1)), LIGHT]),
+            "does not average out",
+        ),
+        (
+            gpuq.Fluid(
+                capacity=3,
+                sources=[
+                    HEAVY._replace(peak_rate=4, on=LOMAX._replace(alpha=5)),
+                    HEAVY._replace(count=2, peak_rate=1.4),
+                ],
+            ),
+            "overlapping",
+        ),
     ],
 )
 def test_formulas_say_why_they_do_not_apply(model, reason):
@@ -123,7 +144,15 @@ def test_overlap_exponent_is_the_slope():
     assert model_facts(case.model)["P(Q > x) falls as x to the power"] == pytest.approx(slope, abs=0.01)
 
 
-@pytest.mark.parametrize(("name", "levels"), [("mm1", [50, 60]), ("two-streams", [150, 160]), ("modulated-long-holding", [50, 52]), ("exponential-sources", [90, 91])])
+@pytest.mark.parametrize(
+    ("name", "levels"),
+    [
+        ("mm1", [50, 60]),
+        ("two-streams", [150, 160]),
+        ("modulated-long-holding", [50, 52]),
+        ("exponential-sources", [90, 91]),
+    ],
+)
 def test_decay_rate_is_the_slope(name, levels):
     slope = -np.diff(np.log(gpuq.exact(CASES[name].model, levels)))[0] / np.diff(levels)[0]
     assert decay_rate(CASES[name].model) == pytest.approx(slope, rel=2e-3)
@@ -169,12 +198,19 @@ def test_the_poisson_approximation_is_the_published_one():
 
 def test_autocorrelation_tail_and_hurst_parameter():
     """Against a long synthetic trace. Long-range dependence makes its sample correlation rough, hence 40%."""
-    source = gpuq.SemiMarkov(count=20, rates=[0, 1, 3], transitions=[[0, 0.5, 0.5], [1, 0, 0], [1, 0, 0]], holding=[UNIT, UNIT, laws.Lomax(alpha=1.9, mean=0.5)])
+    source = gpuq.SemiMarkov(
+        count=20,
+        rates=[0, 1, 3],
+        transitions=[[0, 0.5, 0.5], [1, 0, 0], [1, 0, 0]],
+        holding=[UNIT, UNIT, laws.Lomax(alpha=1.9, mean=0.5)],
+    )
     model = gpuq.Fluid(capacity=50, sources=[source])
     facts, work = model_facts(model), model_trace(model, Extent(rows=2_000_000, step=0.05, seed=1))["work"]
     work -= work.mean()
     assert facts["source 0: Hurst parameter"] == pytest.approx(0.55)
-    expected = facts["source 0: autocorrelation ~ c / lag^b: c"] / 15 ** facts["source 0: autocorrelation ~ c / lag^b: b"]
+    expected = (
+        facts["source 0: autocorrelation ~ c / lag^b: c"] / 15 ** facts["source 0: autocorrelation ~ c / lag^b: b"]
+    )
     assert (work[300:] * work[:-300]).mean() / work.var() == pytest.approx(expected, rel=0.4)
 
 

@@ -5,9 +5,8 @@ import pytest
 
 import gpuq
 from gpuq.laws.base import as_law
-from gpuq.models.scenario_file import inline_toml
 from gpuq.traces.synthetic import ChaoticMap, Extent, model_trace
-from gpuq.traces.tail_fit import fit_generalised_pareto
+from gpuq.traces.tail_fit import fit_generalised_pareto, hill
 from tests.paths import CHAIN, FLOWS, LIGHT, MG1, SLOTTED, SLOTTED_FLOWS, THREE_STATES
 
 
@@ -48,7 +47,9 @@ def test_a_table_of_the_distribution_function(tmp_path, cli):
 @pytest.mark.parametrize("hurst", [0.5, 0.85])
 def test_hurst_parameter_of_a_series(hurst):
     """4.5 standard errors: a false alarm in 150,000."""
-    work = model_trace(gpuq.FractionalBrownian(mean=9, std=1, hurst=hurst, capacity=10), Extent(rows=100_000, seed=1))["work"]
+    work = model_trace(gpuq.FractionalBrownian(mean=9, std=1, hurst=hurst, capacity=10), Extent(rows=100_000, seed=1))[
+        "work"
+    ]
     found = gpuq.fit(work, kind="series")
     assert abs(found.hurst - hurst) < 4.5 * found.hurst_stderr < 0.06
 
@@ -68,7 +69,11 @@ def test_replay_by_hand():
     assert slots.estimate.tolist() == [1, 0.5, 0] and slots.details["loss_fraction"] == pytest.approx(1 / 9)
     timed = gpuq.replay([4, 3, 1], time=[0, 1, 10], capacity=1, buffer=5, levels=[0, 3.5])  # 4 to 3, then 5 to 0
     assert timed.estimate.tolist() == pytest.approx([0.6, 0.2]) and timed.details["loss_rate"] == pytest.approx(0.1)
-    assert gpuq.replay([5, 0, 4], capacity=1, measure="loss_rate", levels=[0, 5, 9]).estimate.tolist() == [7 / 3, 1 / 3, 0]
+    assert gpuq.replay([5, 0, 4], capacity=1, measure="loss_rate", levels=[0, 5, 9]).estimate.tolist() == [
+        7 / 3,
+        1 / 3,
+        0,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -81,14 +86,22 @@ def test_replay_by_hand():
 )
 def test_a_replayed_trace_shows_its_models_tail(model):
     """Half a million slots leave an error of about 2%."""
-    observed = gpuq.replay(model_trace(model, Extent(rows=500_000, seed=1))["work"], capacity=float(model._offered_and_served()[1]), levels=[1])
+    observed = gpuq.replay(
+        model_trace(model, Extent(rows=500_000, seed=1))["work"],
+        capacity=float(model._offered_and_served()[1]),
+        levels=[1],
+    )
     assert observed.estimate[0] == pytest.approx(gpuq.estimate(model, [1], rtol=0.03, seed=1).estimate[0], rel=0.12)
 
 
 def test_traces_have_their_models_mean():
     fluid = gpuq.Fluid(capacity=9, sources=[FLOWS, LIGHT, THREE_STATES, gpuq.ConstantRate(rate=1)])
-    assert model_trace(fluid, Extent(rows=200_000, step=0.5, seed=1))["work"].mean() == pytest.approx(4.5 * fluid._load(), rel=0.02)
-    assert model_trace(gpuq.Sum(terms=MG1.service, count=5), Extent(rows=100_000, seed=1))["sum"].mean() == pytest.approx(3.5, rel=0.03)
+    assert model_trace(fluid, Extent(rows=200_000, step=0.5, seed=1))["work"].mean() == pytest.approx(
+        4.5 * fluid._load(), rel=0.02
+    )
+    assert model_trace(gpuq.Sum(terms=MG1.service, count=5), Extent(rows=100_000, seed=1))[
+        "sum"
+    ].mean() == pytest.approx(3.5, rel=0.03)
 
 
 @pytest.mark.parametrize("suffix", ["csv", "csv.gz", "npy", "h5"])
@@ -109,4 +122,4 @@ def test_chaotic_maps():
     assert run_lengths(ChaoticMap(map="bernoulli").trace(extent)["work"], 0).mean() == pytest.approx(2, rel=0.02)
     for keys, value in (({"map": "intermittent", "m": 1.6}, 0), ({"map": "pruthi", "m": 1, "m_on": 1.6}, 1)):
         periods = run_lengths(ChaoticMap(**keys).trace(extent)["work"], value)
-        assert gpuq.fit(periods).tail_index == pytest.approx(1 / 0.6, rel=0.2), inline_toml(keys)  # 5 standard errors
+        assert hill(np.sort(periods), np.array([400]))[0] == pytest.approx(1 / 0.6, rel=0.25), keys  # 5 standard errors

@@ -46,7 +46,10 @@ def test_one_table_saved_in_many_ways(content, read):
     assert read(content, "GRÖSSE") == read(content, 2) == SIZES
 
 
-@pytest.mark.parametrize("content", ["1.5\n2000.25\n3\n40.75", "size\n1,5\n2000,25\n3\n40,75\n", "name,size\n\"a, b\",1.5\nc,2000.25\nd,3\ne,40.75"])
+@pytest.mark.parametrize(
+    "content",
+    ["1.5\n2000.25\n3\n40.75", "size\n1,5\n2000,25\n3\n40,75\n", 'name,size\n"a, b",1.5\nc,2000.25\nd,3\ne,40.75'],
+)
 def test_the_only_numeric_column_needs_no_name(content, read):
     assert read(content) == SIZES
 

@@ -38,7 +38,9 @@ class Boost:
         shorter = (cells.mean < length) & (cells.mean > min(2 * law.scale, length / 4))
         ceiling = np.append(cells.high[0], cells.low[:-1]).clip(0, length)
         evenly = shorter * np.maximum(ceiling - cells.low, 0) / cells.mass
-        parts = zip(self.shares, (cells.mean >= length, np.abs(cells.mean - length) < self.blur * length, evenly), strict=True)
+        parts = zip(
+            self.shares, (cells.mean >= length, np.abs(cells.mean - length) < self.blur * length, evenly), strict=True
+        )
         weights = [share * part / total for share, part in parts if (total := (part * cells.mass).sum())]
         return sum(weights, np.zeros(len(cells))) if weights else np.ones(len(cells))
 
@@ -63,7 +65,9 @@ class Kind:
 
 
 class Layout:
-    def __init__(self, traffic: Traffic, window: float, cutter: Cutter | None, boost: Boost, tilts: Tilts | None) -> None:
+    def __init__(
+        self, traffic: Traffic, window: float, cutter: Cutter | None, boost: Boost, tilts: Tilts | None
+    ) -> None:
         self.traffic, self.window, self.cutter, self.tilts = traffic, window, cutter, tilts
         self.boost, self.expected = boost, boost.lengths
         self.kinds: list[Kind] = []
@@ -73,7 +77,10 @@ class Layout:
         self.epoch_offset, middles = 1.0, np.empty(0)
         if tilts:
             self.epoch_offset = 2.0 ** np.floor(np.log2(tilts.horizon.min()))
-            edges = bucket_edges(self.epoch_offset, 1.14 * (tilts.horizon.max() + self.epoch_offset))[1::2] - self.epoch_offset
+            edges = (
+                bucket_edges(self.epoch_offset, 1.14 * (tilts.horizon.max() + self.epoch_offset))[1::2]
+                - self.epoch_offset
+            )
             middles = (edges + np.append(0, edges[:-1])) / 2
         self.epoch_count = len(middles) + 1
         chosen = list(zip(tilts.tilt.tolist(), tilts.horizon, strict=True)) if tilts else []
@@ -120,18 +127,22 @@ class Layout:
 
     def _add_sources(self, group: Group) -> None:
         states = range(len(group.rates))
-        fresh, residual = ([self._add_period(group, state, residual=flag) for state in states] for flag in (False, True))
+        fresh, residual = (
+            [self._add_period(group, state, residual=flag) for state in states] for flag in (False, True)
+        )
         wanted, span = self._wanted(group) / group.count, max(self.window * group.starts.sum(), 1) + 1
         root = self._add_root(residual, group.shares, self.boost.at_start * wanted)
         for state in states:
-            onward = np.flatnonzero(group.matrix[state])
+            onward = np.flatnonzero(group.matrix[state]).tolist()
             chances = group.matrix[state, onward]
             boosts = chances * np.minimum(self.boost.in_window * wanted / (group.visits * span), 0.2)[onward]
             for index in (fresh[state], residual[state]):
                 self._link(index, [fresh[target] for target in onward], chances, boosts, span)
                 if self.tilts and len(onward) > 1:
                     growth = self.tilts.growth[group]
-                    rows = [[growth.at(growth.beginning, tilt, t, to_go) for t in onward] for tilt, to_go in self.epochs]
+                    rows = [
+                        [growth.at(growth.beginning, tilt, t, to_go) for t in onward] for tilt, to_go in self.epochs
+                    ]
                     self.kinds[index].tilted_moves = np.concatenate(rows, axis=1).T
         if self.tilts:
             growth = self.tilts.growth[group]
@@ -157,16 +168,27 @@ class Layout:
             growth, gaps = self.tilts.growth[group], self.kinds[gap].cells.mean
             left = [(tilt, np.maximum(to_go[:, None] - gaps, 0)) for tilt, to_go in self.epochs]
             self.kinds[gap].tilted = np.concatenate(
-                [np.log(growth.flow_growth(to_go, tilt)) + growth.arrivals_cumulant(to_go, tilt) for tilt, to_go in left]
+                [
+                    np.log(growth.flow_growth(to_go, tilt)) + growth.arrivals_cumulant(to_go, tilt)
+                    for tilt, to_go in left
+                ]
             )
             gains = np.array([growth.flow_growth(to_go[0], tilt, residual=True) for tilt, to_go in self.at_start])
             self.kinds[census].tilted = np.repeat(np.outer(np.log(gains), flows), self.epoch_count, axis=0)
             # No flow is tilted by more than it would be over the whole horizon.
-            busiest = [growth.flow_growth(to_go[0], tilt) * to_go[0] * group.arrival_rate for tilt, to_go in self.at_start]
+            busiest = [
+                growth.flow_growth(to_go[0], tilt) * to_go[0] * group.arrival_rate for tilt, to_go in self.at_start
+            ]
             crowd = max(crowd, min(float(np.max(group.count * gains + busiest)), 4 * crowd + 256))
         self.flow_slots += int(crowd + 10 * crowd**0.5 + 40)
         roots = self._add_root([gap], one, 0 * one), self._add_root([census], one, 0.8 * (wanted > 0))
-        self.sources.append((*roots, self._add_root([veteran], one, self.boost.at_start * wanted / (group.count + wanted)), group.arrival_rate))
+        self.sources.append(
+            (
+                *roots,
+                self._add_root([veteran], one, self.boost.at_start * wanted / (group.count + wanted)),
+                group.arrival_rate,
+            )
+        )
 
     def next_kind(self, kind: Kind) -> int:
         """The kind that must follow, if two kinds alternate from there on; else -1."""
@@ -178,7 +200,9 @@ class Layout:
     def surprises(self, longest: float) -> Array:
         """FluidPlan.surprise, with lengths cut off at `longest`."""
         cut = [kind.law.partial_integral(np.array([0, longest])) for kind in self.kinds]
-        gain = np.array([kind.surplus * (ends[0] - ends[1]) + kind.later for kind, ends in zip(self.kinds, cut, strict=True)])
+        gain = np.array(
+            [kind.surplus * (ends[0] - ends[1]) + kind.later for kind, ends in zip(self.kinds, cut, strict=True)]
+        )
         table = [(kind.surplus, kind.later, (kind.chances * gain[kind.targets]).sum()) for kind in self.kinds]
         return np.array(table)
 
@@ -200,16 +224,26 @@ class Layout:
             return coarsen(table, 24)
 
         cumulative = [kind.cells.cumulative(weights(kind.long, kind.tilted, len(kind.cells))) for kind in self.kinds]
-        cell_density = [np.diff(sums, axis=1) / kind.cells.mass for kind, sums in zip(self.kinds, cumulative, strict=True)]
+        cell_density = [
+            np.diff(sums, axis=1) / kind.cells.mass for kind, sums in zip(self.kinds, cumulative, strict=True)
+        ]
         moves = []
         for kind in self.kinds:
             long = kind.boosts / kind.chances if kind.boosts.any() else None
             leaning = kind.chances * weights(long, kind.tilted_moves, len(kind.targets))
             moves.append(leaning / leaning.sum(axis=1, keepdims=True))
-        chances, shares = np.concatenate([kind.chances for kind in self.kinds]), self.tilts.share if self.tilts else []
-        boosted_cells = [np.flatnonzero(density[1]) * (k.long is not None) for k, density in zip(self.kinds, cell_density, strict=True)]
+        chances, shares = (
+            np.concatenate([kind.chances for kind in self.kinds]),
+            self.tilts.share if self.tilts else np.empty(0),
+        )
+        boosted_cells = [
+            np.flatnonzero(density[1]) * (k.long is not None)
+            for k, density in zip(self.kinds, cell_density, strict=True)
+        ]
         return Periods(
-            sampler=Sampler.of([(kind.law, kind.cells, sums) for kind, sums in zip(self.kinds, cumulative, strict=True)]),
+            sampler=Sampler.of(
+                [(kind.law, kind.cells, sums) for kind, sums in zip(self.kinds, cumulative, strict=True)]
+            ),
             modes=np.cumsum([0.0, planted_share if self.tilts else 1, *((1 - planted_share) * np.array(shares))]),
             epoch_offset=self.epoch_offset,
             epochs=self.epoch_count,
@@ -223,5 +257,10 @@ class Layout:
             boost_fade=self.boost.fade,
             boost=np.array([kind.boosts.sum() for kind in self.kinds]),
             boost_span=np.array([kind.boost_span for kind in self.kinds]),
-            boost_below=np.array([k.cells.edges[at[-1] + 1] * (k.long is not None) for k, at in zip(self.kinds, boosted_cells, strict=True)]),
+            boost_below=np.array(
+                [
+                    k.cells.edges[at[-1] + 1] * (k.long is not None)
+                    for k, at in zip(self.kinds, boosted_cells, strict=True)
+                ]
+            ),
         )

@@ -120,7 +120,9 @@ def plan_planting(goal: Goal) -> Planting | None:
     search = _Search(goal)
     if not search.members or goal.drift <= 0:
         return None
-    sets = {(member,) for member in range(len(search.members)) if search.climb((member,)) > 1e-9 * goal.drift}
+    sets: set[tuple[int, ...]] = {
+        (member,) for member in range(len(search.members)) if search.climb((member,)) > 1e-9 * goal.drift
+    }
     quickest = goal.length(MAX_OVERLAP * float(search.surplus.max()))
     for length in geometric_grid(quickest, 500 * quickest, 4):
         lasting = search.lasting(length)

@@ -49,7 +49,9 @@ class Meter:
         elif self.measure == LOSS:
             score = np.maximum(before + net * span - self.buffer, 0)
         elif self.measure == PMF:
-            score = self._time_above(self.level - 1, content, net, span) - self._time_above(self.level, content, net, span)
+            score = self._time_above(self.level - 1, content, net, span) - self._time_above(
+                self.level, content, net, span
+            )
         elif self.measure == ONSET:
             score = onset * (before > self.level) * 1.0
         else:

@@ -46,12 +46,16 @@ class Periods:
         if self.horizon:
             row = np.where(mode > 0, (2 + (mode - 1) * self.epochs + self._epoch(now)) * (now < self.horizon), row)
         if self.branches[ended].any():
-            v = np.where(mode > 0, v, np.where(row, v, v - chance) / np.where(row, np.maximum(chance, 1e-300), 1 - chance))
+            v = np.where(
+                mode > 0, v, np.where(row, v, v - chance) / np.where(row, np.maximum(chance, 1e-300), 1 - chance)
+            )
             base = row * len(self.target)
             move = search_between(self.move_cumulative, base + move, base + self.first_move[ended + 1] - 1, v) - base
         return move, row, chance
 
-    def draw(self, ended: Array, index: Array, now: Array, u: Array, v: Array, mode: Array) -> tuple[Array, Array, Array]:
+    def draw(
+        self, ended: Array, index: Array, now: Array, u: Array, v: Array, mode: Array
+    ) -> tuple[Array, Array, Array]:
         """Kind, length, and the logarithm of each mode's density over the true one."""
         move, row, chance = self.choose(ended, index, now, v, mode)
         kind, u, modes = self.target[move], u.copy(), len(self.modes) - 1

@@ -48,13 +48,21 @@ def fluid_plan(question: Question, method: str) -> Plan:
     events = len(kernel.roots) + 10 + (strategy.window + strategy.path) * traffic.events_per_time
     fewest = 32 if strategy.controlled and question.measure != "pmf" else 1024
     pilot = int(np.clip(1.5e6 / events, fewest, 32_768))
-    return Plan("importance", kernel, minimum=min(pilot, 500), pilot=pilot, caveat=strategy.caveat, denominator=denominator)
+    return Plan(
+        "importance", kernel, minimum=min(pilot, 500), pilot=pilot, caveat=strategy.caveat, denominator=denominator
+    )
 
 
 def _kernel(question: Question, goal: Goal, strategy: Strategy) -> FluidPlan:
     traffic, measure, tilts, marks = goal.traffic, goal.measure, strategy.tilts, strategy.boost.marks
     window = math.ceil(strategy.window) if traffic.slotted else float(f"{strategy.window:.3g}")
-    cutter = tilts.cutter if tilts else Cutter(min(marks) / 4, 2 * max(marks), 0.7, traffic.slotted, marks) if marks else None
+    cutter = (
+        tilts.cutter
+        if tilts
+        else Cutter(min(marks) / 4, 2 * max(marks), 0.7, traffic.slotted, marks)
+        if marks
+        else None
+    )
     layout = Layout(traffic, window, cutter, strategy.boost, tilts)
 
     control, control_mean = np.tile([NEVER, 0, NEVER, 0, 0], (len(layout.kinds), 1)), 0.0

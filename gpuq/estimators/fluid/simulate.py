@@ -96,7 +96,9 @@ class _Batch:
     def _event_time(self, clock: Array) -> Array:
         return np.ceil(clock) if self.plan.meter.slotted else clock
 
-    def _draw(self, lane: Array, ended: Array, index: Array, now: Array, pair: tuple[Array, Array]) -> tuple[Array, ...]:
+    def _draw(
+        self, lane: Array, ended: Array, index: Array, now: Array, pair: tuple[Array, Array]
+    ) -> tuple[Array, ...]:
         kind, length, logs = self.plan.periods.draw(ended, index, now, *pair, self.mode[lane])
         if self.plan.meter.slotted:
             length = np.where(self.plan.whole[kind], np.maximum(np.ceil(length), 1), length)
@@ -106,7 +108,10 @@ class _Batch:
         plan, time = self.plan, self._event_time(start)
         terms, limit = plan.surprise.reshape(-1, 3), plan.control.reshape(-1, 5)
         surprise = terms[kind, 0] * np.minimum(length, plan.longest_surprise) + terms[kind, 1] - terms[ended, 2]
-        promises = [(start + length) * (1 - 1e-9) * (part > limit[kind, 0]) for part in (length, length - np.maximum(plan.window - start, 0))]
+        promises = [
+            (start + length) * (1 - 1e-9) * (part > limit[kind, 0])
+            for part in (length, length - np.maximum(plan.window - start, 0))
+        ]
         changes = plan.rate[kind] - plan.rate[ended], plan.active[kind] - plan.active[ended]
         self.events.append((lane, time, *changes, surprise, *promises))
         self.drawn.append((lane, time, logs))
@@ -134,7 +139,9 @@ class _Batch:
     def _ended_kinds(self, first: Array, index: Array, v: Array, mode: Array) -> Array:
         """The kind before each of a row of periods."""
         second, depth = self.plan.next_kind[first], index.shape[1]
-        ended = np.column_stack([first, second, self.plan.next_kind[second]])[:, np.append(0, 1 + np.arange(depth - 1) % 2)]
+        ended = np.column_stack([first, second, self.plan.next_kind[second]])[
+            :, np.append(0, 1 + np.arange(depth - 1) % 2)
+        ]
         if depth > 1 and (loose := np.flatnonzero(second < 0)).size:
             # Tabulate each step's map from kind to kind, and compose the maps by doubling.
             periods, kinds = self.plan.periods, self._reachable(first[loose])
@@ -166,7 +173,10 @@ class _Batch:
             index = self.index[due, None] + np.arange(depth)
             u, v = self.random.pair(lane[:, None], source[:, None], index)
             ended = self._ended_kinds(self.kind[due], index, v, self.mode[lane]).ravel()
-            lane, source, now, index = *(np.repeat(part, depth) for part in (lane, source, self.clock[due])), index.ravel()
+            lane, source, now, index = (
+                *(np.repeat(part, depth) for part in (lane, source, self.clock[due])),
+                index.ravel(),
+            )
             kind, length, logs = self._draw(lane, ended, index, now, (u.ravel(), v.ravel()))
             clocks = np.cumsum(np.column_stack([self.clock[due], length.reshape(-1, depth)]), axis=1)
             inside = self._event_time(clocks[:, :-1]) < end
@@ -181,11 +191,13 @@ class _Batch:
         lane, time, kind = self.flows
         running = np.isin(lane, self.lanes)
         over = running & (time < end)
-        self.events.append((lane[over], time[over], -plan.rate[kind[over]], -plan.active[kind[over]], *np.zeros((3, over.sum()))))
+        self.events.append(
+            (lane[over], time[over], -plan.rate[kind[over]], -plan.active[kind[over]], *np.zeros((3, over.sum())))
+        )
         self.flows = (lane[running & ~over], time[running & ~over], kind[running & ~over])
 
     def _segments(self, end: float) -> tuple[Array, ...]:
-        """Rows of boundary times; of the net rate and activity between them; and of each event's surprise and promises."""
+        """Rows of boundary times, of net rate and activity between them, and of the events' surprises and promises."""
         lane, *columns = map(np.concatenate, zip(*self.events, strict=True))
         columns = columns[: 6 if self.plan.leverage_promised else 3]
         self.events = []
@@ -219,7 +231,7 @@ class _Batch:
     def advance(self) -> None:
         plan, meter, lanes = self.plan, self.plan.meter, self.lanes
         span = max(_BLOCK_EVENTS / len(lanes), 2 * len(plan.roots)) / plan.events_per_time
-        end = min(self.mark, float(self._event_time(np.float64(self.now + max(span, 1e-9 * self.now)))))
+        end = min(self.mark, float(self._event_time(np.array(self.now + max(span, 1e-9 * self.now)))))
         self._draw_until(end)
         times, net, active, *surprises = self._segments(end)
         real, onset = np.diff(times, axis=1) > 0, active
@@ -229,7 +241,9 @@ class _Batch:
         score, *older = meter.advance(self.older[lanes], times, net, active, onset)
         if surprises:
             score -= surprises[0][:, :-1] * self._leverage(0, self.older[lanes, 0], older[0], times, surprises[1])
-            self.promises[1, lanes] = np.maximum(self.promises[1, lanes], surprises[2].max(axis=1) * (self.now < plan.window))
+            self.promises[1, lanes] = np.maximum(
+                self.promises[1, lanes], surprises[2].max(axis=1) * (self.now < plan.window)
+            )
         self.older[lanes] = np.column_stack([part[:, -1] for part in older])
         stop, going = np.full(len(self.mode), np.inf), np.ones(len(lanes), dtype=bool)
         if self.now >= plan.window:
@@ -238,7 +252,7 @@ class _Batch:
                 lost -= surprises[0][:, :-1] * self._leverage(1, self.newer[lanes, 0], newer[0], times, surprises[2])
             self.newer[lanes] = np.column_stack([part[:, -1] for part in newer])
             met = meter.met((older[0], older[1]), (newer[0], newer[1]), times[:, 1:]) & real
-            going = ~met.any(axis=1)
+            going &= ~met.any(axis=1)
             stop[lanes] = np.where(going, np.inf, times[np.arange(len(lanes)), met.argmax(axis=1) + 1])
             score = (score - lost) * (times[:, :-1] < stop[lanes, None])
         self.score[lanes] += self.survival_weight[lanes] * score.sum(axis=1)

@@ -60,7 +60,11 @@ def choose_strategy(goal: Goal) -> Strategy:
         caveat = f"the sources have over {MAX_TILTED_STATES} states in all, too many to check that nothing is missed"
         return replace(_planted(goal, planting, crowded=True), caveat=caveat) if planting else plain_strategy(goal)
     # Planting alone will do where the periods have power-like tails, and many short ones are not a rival.
-    if planting and planting.steepness < 6 * planting.overlap and _crowd(goal, planting, 0.25) < (10 if goal.is_duration else 0.3):
+    if (
+        planting
+        and planting.steepness < 6 * planting.overlap
+        and _crowd(goal, planting, 0.25) < (10 if goal.is_duration else 0.3)
+    ):
         return _planted(goal, planting, crowded=_crowd(goal, planting, 0.6) > (3 if goal.is_duration else 1.5))
     return _tilted(goal, planting)
 
@@ -95,7 +99,9 @@ def _planted(goal: Goal, planting: Planting, *, crowded: bool) -> Strategy:
     steady = not goal.is_duration and min(lengths, 1) * goal.size > variance / goal.drift
     controlled = planting.probability < 0.1
     far = _far(goal, 1.1 if controlled else 4)
-    return Strategy(lengths * length, far, boost, controlled=controlled, climb=climb * (controlled and steady), path=2 * length)
+    return Strategy(
+        lengths * length, far, boost, controlled=controlled, climb=climb * (controlled and steady), path=2 * length
+    )
 
 
 def _tilted(goal: Goal, planting: Planting | None) -> Strategy:

@@ -37,7 +37,10 @@ class Cutter:
 
     def __call__(self, law: Tabulated) -> Cells:
         cuts = [thresholds(law, 0, self.low, self.detail), geometric_grid(self.low, self.high, 1 + 0.15 / self.detail)]
-        cuts += [geometric_grid(min(law.scale or self.low, self.low), self.low, 1.5), geometric_grid(self.high, 64 * self.high, 2)]
+        cuts += [
+            geometric_grid(min(law.scale or self.low, self.low), self.low, 1.5),
+            geometric_grid(self.high, 64 * self.high, 2),
+        ]
         points = np.concatenate([*cuts, self.marks])
         points = points[(law.sf(points) > 1e-40) | np.isin(points, self.marks)]
         return Cells.cut(law, np.floor(points) if self.slotted else points)
@@ -81,7 +84,9 @@ class Growth:
         lengths, logs = atoms
         node, share = self._between(time - lengths)
         state = np.arange(len(lengths))[:, None]
-        later = self.ending[node, :, state] * (1 - share[..., None]) + self.ending[node + 1, :, state] * share[..., None]
+        later = (
+            self.ending[node, :, state] * (1 - share[..., None]) + self.ending[node + 1, :, state] * share[..., None]
+        )
         return logs + self.gain * np.minimum(lengths, time) + np.moveaxis(later, -1, 0)
 
     def _solve(self, node: int) -> None:
@@ -97,7 +102,9 @@ class Growth:
             ending = log_sum(onward)
             exponents = known + share * ending[..., None]
             total = log_sum(exponents)
-            pull = (np.exp(exponents - total[..., None]) * share).sum(axis=-1)[..., None] * np.exp(onward - ending[..., None])
+            pull = (np.exp(exponents - total[..., None]) * share).sum(axis=-1)[..., None] * np.exp(
+                onward - ending[..., None]
+            )
             change = np.linalg.solve(np.eye(len(log_matrix)) * (1 + 1e-12) - pull, (total - value)[..., None])[..., 0]
             value += change
             if (np.abs(change) <= 1e-3 * np.abs(value) + 1e-9).all():
@@ -128,7 +135,9 @@ class Growth:
         """ln E exp(theta * the group's stationary input), by time and tilt."""
         group, times = self.group, self.times[1:]
         if group.arrival_rate:
-            return np.array([group.count * (self.flow_growth(t, residual=True) - 1) + self.arrivals_cumulant(t) for t in times])
+            return np.array(
+                [group.count * (self.flow_growth(t, residual=True) - 1) + self.arrivals_cumulant(t) for t in times]
+            )
         return group.count * np.array([log_sum(np.log(group.shares) + self.residual_growth(time)) for time in times])
 
 
@@ -152,18 +161,24 @@ class Survey:
     memory: float  # the longest horizon that is nearly as likely
 
 
-def _exponents(goal: Goal, thetas: Array, times: Array, cutter: Cutter, caps: Mapping[tuple[Group, int], float]) -> tuple[dict[Group, Growth], Array]:
+def _exponents(
+    goal: Goal, thetas: Array, times: Array, cutter: Cutter, caps: Mapping[tuple[Group, int], float]
+) -> tuple[dict[Group, Growth], Array]:
     """theta * (input needed) - cumulant, by time (for activity periods, by the number of sources kept on) and tilt."""
     traffic, counting = goal.traffic, goal.measure == "activity_period"
     growth = {}
     for group in traffic.groups:
         limits = np.array([caps.get((group, state), np.inf) for state in range(len(group.rates))])
-        growth[group] = Growth(group, 1.0 * (group.rates > 0) if counting else group.rates, thetas, times, cutter, limits)
+        growth[group] = Growth(
+            group, 1.0 * (group.rates > 0) if counting else group.rates, thetas, times, cutter, limits
+        )
     cumulant = sum(part.cumulant() for part in growth.values())
     if counting:
         on = sum(group.count * group.shares[group.rates > 0].sum() for group in traffic.groups)
         most = sum(np.inf if group.arrival_rate else group.count for group in traffic.groups)
-        kept = np.minimum(on + np.array([1, 0.6, 1.5, 2.2]) * (1 - on / most), most - np.array([0.05, 0.2, 0.02, 0.005]))
+        kept = np.minimum(
+            on + np.array([1, 0.6, 1.5, 2.2]) * (1 - on / most), most - np.array([0.05, 0.2, 0.02, 0.005])
+        )
         return growth, coarsen(np.outer(kept * times[-1], thetas) - cumulant[-1])  # type: ignore[index]
     needed = traffic.capacity * times + (0 if goal.is_duration else goal.size)
     return growth, coarsen(np.outer(needed, thetas) - cumulant)[-1 if goal.is_duration else 0 :]
@@ -179,7 +194,9 @@ def survey(goal: Goal, length: float, caps: Mapping[tuple[Group, int], float]) -
     for _ in range(3):
         times = geometric_grid(min(first, last / 2), last, 1.35)
         unit = 1 if goal.measure == "activity_period" else traffic.peak
-        thetas = geometric_grid(0.02 / (goal.size + goal.drift * last), 30 / (unit * min(traffic.period, goal.size / unit)), 1.6)
+        thetas = geometric_grid(
+            0.02 / (goal.size + goal.drift * last), 30 / (unit * min(traffic.period, goal.size / unit)), 1.6
+        )
         table = _exponents(goal, thetas, times, Cutter(times[0], last, 0.5, traffic.slotted), caps)[1]
         by_time = table.max(axis=1)
         best = 0 if goal.is_duration else int(np.argmin(by_time))
@@ -201,12 +218,25 @@ def plan_tilts(goal: Goal, rough: Survey, marks: tuple[float, ...], caps: Mappin
     by_time, tilt = table.max(axis=1), table.argmax(axis=1)
     if goal.is_duration:
         share = np.full(len(tilt), 1 / len(tilt))
-        return Tilts(growth, cutter, tilt, np.full(len(tilt), times[-1]), share, float(by_time[0]), thetas[tilt[0]], last)
+        return Tilts(
+            growth, cutter, tilt, np.full(len(tilt), times[-1]), share, float(by_time[0]), thetas[tilt[0]], last
+        )
     by_time[(tilt == len(thetas) - 1) & (times < rough.time)] = np.inf  # they would need a steeper tilt
     best = int(np.argmin(by_time))
     near = np.flatnonzero(by_time <= by_time[best] + (1 if caps else 2.2))  # with caps, the planted mode helps
-    count = int(np.clip(np.log(times[near[-1]] / times[near[0]]) / np.log(1.3) + 2, 2, MAX_TILTS if states <= 24 else 3))
+    count = int(
+        np.clip(np.log(times[near[-1]] / times[near[0]]) / np.log(1.3) + 2, 2, MAX_TILTS if states <= 24 else 3)
+    )
     wanted = np.geomspace(times[near[0]], times[near[-1]], 2 * count + 1)[1::2]
     chosen = np.unique(np.minimum(np.searchsorted(times, wanted), len(times) - 1))
     share = np.exp((by_time[best] - by_time[chosen]) / 2) + 0.1
-    return Tilts(growth, cutter, tilt[chosen], times[chosen], share / share.sum(), float(by_time[best]), thetas[tilt[best]], times[best])
+    return Tilts(
+        growth,
+        cutter,
+        tilt[chosen],
+        times[chosen],
+        share / share.sum(),
+        float(by_time[best]),
+        thetas[tilt[best]],
+        times[best],
+    )

@@ -48,7 +48,9 @@ class Chain:
 
     def chance_to_end(self, phase: Array, age: Array) -> Array:
         listed = np.append(self.chance, 0)[self.first_move[phase]]
-        return 1 - np.where(self.first_move[phase + 1] > self.first_move[phase], listed, self.chance_to_stay(phase, age))
+        return 1 - np.where(
+            self.first_move[phase + 1] > self.first_move[phase], listed, self.chance_to_stay(phase, age)
+        )
 
     def advance(self, phase: Array, age: Array, outlook: Array, row: Array, v: Array) -> tuple[Array, Array, Array]:
         """The new phase and age, and the likelihood ratio. `row` is where each path's outlook starts."""

@@ -79,7 +79,9 @@ class Coarse:
 
     def log_growth(self, theta: float) -> Array:
         """ln E exp(theta * change) in each phase, with changes cut off at the span."""
-        exponents = [np.log(masses + TINY) + theta * values.clip(-self.span, self.span) for values, masses in self.change]
+        exponents = [
+            np.log(masses + TINY) + theta * values.clip(-self.span, self.span) for values, masses in self.change
+        ]
         return np.array([np.logaddexp.reduce(row) for row in exponents])[self.kind]
 
     @cached_property
@@ -146,10 +148,15 @@ class Coarse:
         if phases * count <= _MAX_DENSE:
             system = np.einsum("jik,jl->ijkl", generators[self.kind], matrix)
             system[np.arange(count), :, np.arange(count), :] += leak
-            solution = _solve_dominant(system.reshape(phases * count, -1), source.T.reshape(-1, 1)).reshape(count, phases)
+            solution = _solve_dominant(system.reshape(phases * count, -1), source.T.reshape(-1, 1)).reshape(
+                count, phases
+            )
         else:
             solution = _eliminate_downward(generators, self.kind, matrix, leak, source.T)
-        return coarsen(np.clip(np.nan_to_num(solution.T), TINY, 1e100))
+        # Caps make cliffs, which the grid may put a node too high. Valuing a state too little is what loses paths, so
+        # each node gets a share of its neighbours' values.
+        value = np.pad(np.clip(np.nan_to_num(solution.T), TINY, 1e100), ((0, 0), (1, 1)))
+        return coarsen(np.maximum(value[:, 1:-1], np.maximum(value[:, :-2], value[:, 2:]) / 4))
 
 
 def _solve_dominant(system: Array, right: Array) -> Array:

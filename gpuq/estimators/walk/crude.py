@@ -1,6 +1,6 @@
 """Plain simulation of a Lindley recursion. Twin of kernels/crude_walk.h."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -60,7 +60,9 @@ class CrudeWalkPlan(Kernel):
             for column in range(length if walk.chains else 0):
                 phases[:, column] = phase
                 for i, chain in enumerate(walk.chains):
-                    phase, ages[:, i], _ = chain.advance(phase, ages[:, i], self.flat, 0 * phase, u[:, column, stages + i])
+                    phase, ages[:, i], _ = chain.advance(
+                        phase, ages[:, i], self.flat, 0 * phase, u[:, column, stages + i]
+                    )
             parts = [
                 scale * look_up(self.quantiles, self.law[stage * walk.phases + phases], u[..., stage].copy())
                 for stage, scale in enumerate(walk.scale)
@@ -84,7 +86,7 @@ def crude_plan(setup: Setup) -> Plan:
     laws, index = distinct([law for stage in setup.stages for law in stage.laws])
     walk = setup.walk()
     kernel = CrudeWalkPlan(
-        walk=Walk(**vars(walk) | {"pairs": (len(setup.stages) + len(setup.chains) + 1) // 2}),
+        walk=replace(walk, pairs=(len(setup.stages) + len(setup.chains) + 1) // 2),
         start=setup.start,
         window=WINDOW,
         low=setup.level - 0.5 if setup.measure == "pmf" else setup.level,
@@ -97,4 +99,6 @@ def crude_plan(setup: Setup) -> Plan:
         quantiles=[law.isf for law in laws],
     )
     unbounded = setup.measure == "loss" or (setup.measure == "tail" and np.isinf(setup.buffer))
-    return Plan("crude", kernel, minimum=100, pilot=512, caveat=INFINITE_VARIANCE * (unbounded and setup.tail_index <= 2))
+    return Plan(
+        "crude", kernel, minimum=100, pilot=512, caveat=INFINITE_VARIANCE * (unbounded and setup.tail_index <= 2)
+    )

@@ -19,9 +19,18 @@ def mean_score(coarse: Coarse, score: WalkScore, content: Array) -> Array:
             values, masses = coarse.partial[kind]
             q = np.repeat(content, len(values))
             change = np.tile(values, len(content))
-            top = setup.buffer + np.minimum(change, coarse.top - setup.buffer) if setup.dam else min(setup.buffer, NO_BUFFER)
-            rows[key] = (score(np.full(len(q), phase), q, q + change, top).reshape(len(content), -1) * masses).sum(axis=1)
-    return np.array([rows[kind, score.tail[phase]] for phase, kind in enumerate(coarse.kind)]) * setup.scored_share[:, None]
+            top = (
+                setup.buffer + np.minimum(change, coarse.top - setup.buffer)
+                if setup.dam
+                else min(setup.buffer, NO_BUFFER)
+            )
+            rows[key] = (score(np.full(len(q), phase), q, q + change, top).reshape(len(content), -1) * masses).sum(
+                axis=1
+            )
+    return (
+        np.array([rows[kind, score.tail[phase]] for phase, kind in enumerate(coarse.kind)])
+        * setup.scored_share[:, None]
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +51,12 @@ class Guide:
         if score.wald:
             f = mean_score(coarse, score, np.append(0, coarse.centres))
             source = np.abs(f[:, 1:] - f[:, :1])
-            aloft = (score.above + score.tail)[:, None]  # f far above the level, where the other copy cancels most of it
-            source = np.where(coarse.centres > setup.level, np.abs(f[:, 1:] - aloft) + np.abs(aloft - f[:, :1]) / 8, source)
+            aloft = (score.above + score.tail)[
+                :, None
+            ]  # f far above the level, where the other copy cancels most of it
+            source = np.where(
+                coarse.centres > setup.level, np.abs(f[:, 1:] - aloft) + np.abs(aloft - f[:, :1]) / 8, source
+            )
             return cls(coarse, None, coarse.solve(source, 1, theta))
         # A point in the gap lives until it leaves the buffer at either end, and collects f'.
         source = np.abs(np.diff(mean_score(coarse, score, coarse.edges), axis=1)) / coarse.widths
@@ -59,10 +72,14 @@ class Guide:
 
     @cached_property
     def _integral(self) -> Array:
-        return np.pad(np.cumsum((0 if self.slope is None else self.slope) * self.coarse.widths, axis=-1), ((0, 0), (1, 0)))
+        return np.pad(
+            np.cumsum((0 if self.slope is None else self.slope) * self.coarse.widths, axis=-1), ((0, 0), (1, 0))
+        )
 
     def _at(self, values: Array, position: Array) -> Array:
-        return np.exp(np.interp(position, self.coarse.centres, np.log(values + TINY)))
+        return np.exp(
+            np.interp(position, self.coarse.centres, np.log(values + self.floor / (100 * self.coarse.far) + TINY))
+        )
 
     def __call__(self, phase: int, first: Array, second: Array | float) -> Array:
         """For copies that would land at these positions if the buffer had no ends."""
@@ -72,14 +89,19 @@ class Guide:
             return (self.floor + height) * (first <= setup.level)
         upper, lower = np.maximum(first, second), np.minimum(first, second)
         if np.isinf(coarse.top):
-            upper, lower = np.minimum(upper, coarse.far), np.minimum(lower, coarse.far - np.minimum(upper - lower, coarse.far))
+            upper, lower = (
+                np.minimum(upper, coarse.far),
+                np.minimum(lower, coarse.far - np.minimum(upper - lower, coarse.far)),
+            )
         upper, lower = upper.clip(0, coarse.far), lower.clip(0, coarse.far)
         gap = upper - lower
         value = np.full(gap.shape, self.floor)
         if self.height is not None:
             value += self._at(self.height[phase], upper) + self._at(self.height[phase], lower) * (lower > 0)
         if self.slope is not None:
-            across = np.interp(upper, coarse.edges, self._integral[phase]) - np.interp(lower, coarse.edges, self._integral[phase])
+            across = np.interp(upper, coarse.edges, self._integral[phase]) - np.interp(
+                lower, coarse.edges, self._integral[phase]
+            )
             within = gap <= np.interp(upper, coarse.centres, coarse.widths)
             value += np.where(within, gap * self._at(self.slope[phase], upper - gap / 2), np.abs(across))
         return value * (gap > 0)

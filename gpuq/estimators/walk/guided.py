@@ -14,6 +14,7 @@ from gpuq.estimators.walk.score import WalkScore
 WIDE_GAP, NARROW_GAP, FIRST_SLOT = range(3)
 MAX_SPLITS = 32
 WINDOW_RATIO = 4
+LEAST_SURVIVAL = 0.125
 _FRAME_WORDS = 6
 _MAX_PATHS = 65_536
 _FEW_PATHS = 32
@@ -136,9 +137,9 @@ class GuidedWalkPlan(Kernel):
 
         worth = self._worth(paths, node)
         light = alive & (worth * WINDOW_RATIO < self.reference)
-        alive &= ~light | (u[:, len(walk.scale) + len(walk.chains)] * self.reference < worth)
-        light &= alive
-        paths.weight[light] *= self.reference / worth[light]
+        survival = np.where(light, np.maximum(worth / self.reference, LEAST_SURVIVAL), 1)
+        alive &= u[:, len(walk.scale) + len(walk.chains)] < survival
+        paths.weight = paths.weight / survival
         heavy = alive & (worth > WINDOW_RATIO * self.reference) & (paths.splits < MAX_SPLITS)
         if not heavy.any():
             return paths[alive]

@@ -48,7 +48,8 @@ def guided_plan(setup: Setup, theta: float | None = None) -> Plan:
     guide = replace(guide, floor=max(_FLOOR_SHARE * answer, TINY))
     kernel = Proposals(guide, score).kernel(reference=max(guide.after_first_step(), answer / 4, TINY))
     # Where paths are short, a larger first sample costs little and is likelier to meet whatever the guide misjudged.
-    pilot = int(np.clip(4e5 * setup.step / (setup.level + 10 * setup.step) * setup.paired, 4096, 32_768))
+    steps = 20 + min(correction / kernel.reference, 1) * min(path, 100 * setup.level / setup.step)
+    pilot = int(np.clip(4e5 / steps, 600, 16_384)) if setup.paired else 4096
     return Plan("importance", kernel, pilot=pilot, doubt=doubt)
 
 

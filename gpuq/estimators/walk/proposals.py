@@ -70,7 +70,9 @@ class Proposals:
         """Of this slot's score, for rows by node of contents q and of positions y before the last stage."""
         phases, top = np.full(y.shape, phase), min(self.setup.buffer, NO_BUFFER) - self.setup.dam * drained
         if not self.setup.paired or stance == FIRST_SLOT:
-            return np.abs(self.score(phases, np.full(y.shape, self.setup.start), y, top)) * self.setup.scored_share[phase]
+            return (
+                np.abs(self.score(phases, np.full(y.shape, self.setup.start), y, top)) * self.setup.scored_share[phase]
+            )
         q = q + 0 * y
         upper = self.score(phases, q, y, top)
 
@@ -85,7 +87,8 @@ class Proposals:
         stages, place = self.setup.stages, self.place[:, None]
         cells = [self.coarse.cells(stage.laws[phase], stage.scale) for stage in stages]
         drain = min(-stages[0].scale * stages[0].laws[0].scale, self.coarse.span)
-        rows, value = [], np.empty(0)
+        rows: list[Array] = []
+        value = np.empty(0)
         for index, stage in reversed(list(enumerate(stages))):
             if not rows:
                 worth = self._landing_worth(phase, stance, cells[index], stage.scale)
@@ -112,12 +115,16 @@ class Proposals:
             for stance, gaps in self.gaps.items():
                 by_stance[stance, :, phase] = guide(phase, place, place - gaps[0])
             if guide.slope is None:
-                window[:, phase, 0] = np.mean([guide(phase, place, place - gap) for gap in self.gaps[NARROW_GAP]], axis=0)
+                window[:, phase, 0] = np.mean(
+                    [guide(phase, place, place - gap) for gap in self.gaps[NARROW_GAP]], axis=0
+                )
             else:
                 spans = np.stack([narrow, np.sqrt(narrow * place), place])
                 window[:, phase, 0] = guide.floor
                 window[:, phase, 1] = by_stance[WIDE_GAP, :, phase] - guide.floor
-                window[:, phase, 2] = ((guide(phase, place + 0 * spans, place - spans) - guide.floor) / spans).max(axis=0)
+                window[:, phase, 2] = ((guide(phase, place + 0 * spans, place - spans) - guide.floor) / spans).max(
+                    axis=0
+                )
         return window.clip(0), by_stance
 
     def _outlook(self, importance: Array) -> Array:

@@ -78,7 +78,11 @@ class Setup:
     @cached_property
     def scored_share(self) -> Array:
         """By phase. The pmf of a sum is scored only by its last term."""
-        return 1 - self.matrix.sum(axis=1).clip(0, 1) if self.measure == "pmf" and not self.paired else np.ones(self.phases)
+        return (
+            1 - self.matrix.sum(axis=1).clip(0, 1)
+            if self.measure == "pmf" and not self.paired
+            else np.ones(self.phases)
+        )
 
     @property
     def start(self) -> float:
@@ -100,7 +104,10 @@ class Setup:
             phases=self.phases,
             pairs=(len(self.stages) + len(self.chains)) // 2 + 1,
             scale=np.array([stage.scale for stage in self.stages], dtype=float),
-            chains=[c.chain(int(s), self.phases, stationary=self.paired) for c, s in zip(self.chains, strides[:-1], strict=True)],
+            chains=[
+                c.chain(int(s), self.phases, stationary=self.paired)
+                for c, s in zip(self.chains, strides[:-1], strict=True)
+            ],
         )
 
 

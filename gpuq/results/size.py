@@ -1,0 +1,40 @@
+"""The answer of gpuq.size."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from gpuq.results.result import Result
+from gpuq.results.text import MEANINGS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Size:
+    """`value` of `vary` just meets `target`; the true answer lies from `ci_low` to `ci_high`. NaN if none meets it."""
+
+    value: float
+    ci_low: float
+    ci_high: float
+    vary: str
+    target: float
+    status: str  # ok, imprecise, unreliable or unreachable
+    note: str
+    runs: int
+    seconds: float
+    result: Result | None  # the run nearest to the answer
+
+    def _summary(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "result"}
+
+    def __repr__(self) -> str:
+        goal = f"{MEANINGS[self.result.measure][1] if self.result else 'the measure'} <= {self.target:g}"
+        if math.isnan(self.value):
+            return f"no value of {self.vary} was found with {goal}: {self.note}"
+        share = f"{100 * self.result.confidence:g}% " if self.result else ""
+        lines = [
+            f"{self.vary} = {self.value:.6g} for {goal}",
+            f"{share}interval: {self.ci_low:.6g} to {self.ci_high:.6g}",
+        ]
+        return "\n".join(
+            [*lines, f"{self.status}{': ' * bool(self.note)}{self.note} ({self.runs} runs, {self.seconds:.2f} s)"]
+        )
