@@ -38,7 +38,7 @@ def split_block(lines: Any, numbers: Array, layout: Layout, columns: list[int]) 
     parsed = [split_line(line, layout.delimiter) for line in lines.take(odd).to_pylist()]
     for row, number in zip(parsed, numbers[odd], strict=True):
         if any(row[width:]) or (len(row) < width and (layout.delimiter == " " or len(row) <= max(columns))):
-            advice = "; with decimal commas, give --decimal ," * (layout.delimiter in ",\0")
+            advice = "; with decimal commas, give --decimal ," * (layout.delimiter == "," and len(row) > width)
             raise InputError(f"line {number} has {len(row)} cell{'s' * (len(row) > 1)}, and the others {width}{advice}")
     order = np.argsort(np.concatenate([np.flatnonzero(regular), odd]))
     parts = [
@@ -52,7 +52,9 @@ def _refuse(cells: Any, pattern: str, numbers: Array, wanted: str, shown: Any) -
     good = _mask(pc.fill_null(pc.match_substring_regex(cells, f"^({pattern})$"), True))
     if not good.all():
         at = int(np.argmin(good))
-        raise InputError(f"line {numbers[at]}: {shown[at].as_py()[:40]!r} is not {wanted}")
+        cell = shown[at].as_py()[:40]
+        advice = "; write times in ISO form, as 2024-03-01T12:00:00" * bool(re.search(r"\d:\d\d|\d/\d+/\d", cell))
+        raise InputError(f"line {numbers[at]}: {cell!r} is not {wanted}{advice * ('ISO' not in wanted)}")
 
 
 def _cleaned(cells: Any) -> Any:

@@ -42,6 +42,10 @@ def plain_strategy(goal: Goal) -> Strategy:
     return Strategy(max(256, 16 * sources) / goal.traffic.events_per_time, _far(goal, 4))
 
 
+def _power_like(planting: Planting) -> bool:
+    return planting.steepness < (12 if planting.overlap == 1 else 2.5 * planting.overlap + 2)
+
+
 def _caps(planting: Planting, share: float) -> dict[tuple[Group, int], float]:
     return {member: share * length for member, (_, length) in planting.expected.items()}
 
@@ -60,11 +64,7 @@ def choose_strategy(goal: Goal) -> Strategy:
         caveat = f"the sources have over {MAX_TILTED_STATES} states in all, too many to check that nothing is missed"
         return replace(_planted(goal, planting, crowded=True), caveat=caveat) if planting else plain_strategy(goal)
     # Planting alone will do where the periods have power-like tails, and many short ones are not a rival.
-    if (
-        planting
-        and planting.steepness < 6 * planting.overlap
-        and _crowd(goal, planting, 0.25) < (10 if goal.is_duration else 0.3)
-    ):
+    if planting and _power_like(planting) and _crowd(goal, planting, 0.25) < (10 if goal.is_duration else 0.3):
         return _planted(goal, planting, crowded=_crowd(goal, planting, 0.6) > (3 if goal.is_duration else 1.5))
     return _tilted(goal, planting)
 
@@ -106,7 +106,7 @@ def _planted(goal: Goal, planting: Planting, *, crowded: bool) -> Strategy:
 
 def _tilted(goal: Goal, planting: Planting | None) -> Strategy:
     # Chernoff's bound is blind to one or two long periods: the planted mode has those, and the tilts get the rest.
-    caps = _caps(planting, 0.9) if planting and planting.overlap <= 2 else {}
+    caps = _caps(planting, 0.9) if planting and planting.overlap <= 2 and _power_like(planting) else {}
     boost = _overlapping(planting) if planting else Boost()
     rough = survey(goal, planting.length if planting else 0, caps)
     if rough.exponent < 0.5:  # not rare at all

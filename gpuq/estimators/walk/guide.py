@@ -54,8 +54,11 @@ class Guide:
             aloft = (score.above + score.tail)[
                 :, None
             ]  # f far above the level, where the other copy cancels most of it
+            uncancelled = (
+                coarse.centres < 8 * coarse.span
+            ) / 8  # favouring still longer descents costs more than it saves
             source = np.where(
-                coarse.centres > setup.level, np.abs(f[:, 1:] - aloft) + np.abs(aloft - f[:, :1]) / 8, source
+                coarse.centres > setup.level, np.abs(f[:, 1:] - aloft) + np.abs(aloft - f[:, :1]) * uncancelled, source
             )
             return cls(coarse, None, coarse.solve(source, 1, theta))
         # A point in the gap lives until it leaves the buffer at either end, and collects f'.
