@@ -141,7 +141,8 @@ class Job:
             progress_bar(self.setting, total=len(tasks) + 1e-9, bar_format=layout) as bar,
         ):
             for question, cell in tasks:
-                cell.asymptotic = first_order_or_nan(question)
+                if not self.flags.stop:
+                    cell.asymptotic = first_order_or_nan(question)
             loop = Loop(
                 tasks, self.scenario.run, workers, self.flags, self.shard, checkpoint if self.output else None, bar
             )

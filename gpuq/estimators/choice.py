@@ -69,7 +69,7 @@ def certain_answer(question: Question) -> float | None:
     if measure in LOSSES:
         offered = model._offered_and_served()[0]
         if isinstance(model, Recursion) and model.overflow == "before_drain":
-            return 0.0 if offered == 0 or (never_fills(model) and _peak(model) <= level) else None
+            return 0.0 if offered == 0 or (never_fills(model) and model._peak() <= level) else None
         if never_fills(model):
             return 0.0
         always_full = _content_range(Question(model, measure, 1.0))[0] == 1
@@ -78,10 +78,6 @@ def certain_answer(question: Question) -> float | None:
     if measure == "busy_period":
         return 0.0 if most == 0 else 1.0 if least > 0 else None
     return 0.0 if level * (1 + 1e-13) >= most else 1.0 if level * (1 + 1e-13) < least else None
-
-
-def _peak(model: Recursion) -> float:
-    return sum(max(law._table.maximum for law in stream.states) for stream in model._streams())
 
 
 def _content_range(question: Question) -> tuple[float, float]:
@@ -98,7 +94,7 @@ def _content_range(question: Question) -> tuple[float, float]:
         least = max(top - dam * drain.maximum, 0) if lightest >= drain.maximum else 0.0
         return least, max(top - dam * drain.minimum, 0)
     if isinstance(model, Fluid):
-        lightest = sum(min(s._rates()) * getattr(s, "count", math.isfinite(s._peak_rate())) for s in model.sources)
+        lightest = sum(source._least_rate() for source in model.sources)
         return top if lightest >= model.capacity else 0.0, top
     return 0.0, top
 

@@ -95,7 +95,7 @@ def _hidden_variance(problem: SumTail) -> float:
 
 
 def suits_conditional(problem: SumTail) -> bool:
-    return not _refusal(problem) and _hidden_variance(problem) < 1
+    return not _refusal(problem) and _hidden_variance(problem) < 0.1
 
 
 def check_conditional(problem: SumTail | None) -> None:

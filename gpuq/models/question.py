@@ -68,7 +68,7 @@ def _check_silences(model: Fluid, measure: str) -> None:
     if not varying:
         raise InputError(f"{measure} needs a source that switches on and off", "measure")
     for index, source in varying:
-        if min(source._rates()) > 0 and math.isfinite(source._peak_rate()):
+        if source._least_rate() > 0:
             raise InputError(f"is never silent, so {measure} has no meaning", f"model.sources.{index}")
         for key, law in source._periods().items():
             if law._table.sf(0.0) < 1 - 1e-9:
@@ -78,8 +78,7 @@ def _check_silences(model: Fluid, measure: str) -> None:
 def never_fills(model: Model) -> bool:
     """Whether the most that can arrive is always served at once."""
     if isinstance(model, Recursion):
-        peak = sum(max(law._table.maximum for law in stream.states) for stream in model._streams())
-        return peak <= model._drain()._table.minimum * (1 + 1e-12)
+        return model._peak() <= model._drain()._table.minimum * (1 + 1e-12)
     if isinstance(model, Fluid):
         return sum(source._peak_rate() for source in model.sources) <= model.capacity * (1 + 1e-12)
     return isinstance(model, Sum) and model.terms._table.maximum == 0

@@ -49,6 +49,9 @@ class Recursion(Model):
     def _drain(self) -> Law:
         raise NotImplementedError
 
+    def _peak(self) -> float:
+        return sum(max(law._table.maximum for law in stream.states) for stream in self._streams())
+
     def _arrival_laws(self) -> list[Law]:
         return [law for stream in self._streams() for law in stream.states]
 

@@ -34,6 +34,9 @@ class Source(Spec):
     def _peak_rate(self) -> float:
         return max(self._rates()) * getattr(self, "count", 1)
 
+    def _least_rate(self) -> float:
+        return min(self._rates()) * getattr(self, "count", 1)
+
 
 class SemiMarkov(Source):
     """Sends at rates[i] for a `holding` time, then moves by `transitions`."""
@@ -105,6 +108,9 @@ class PoissonFlows(Source):
 
     def _peak_rate(self) -> float:
         return np.inf if self._mean_rate() else 0.0
+
+    def _least_rate(self) -> float:
+        return 0.0
 
 
 class ConstantRate(Source):

@@ -47,15 +47,15 @@ def _misfit(x: Array, y: Array) -> float:
 
 def _suits_log_levels(curves: list[tuple[Array, Array]]) -> bool:
     """Power tails are straight against the logarithm of the level, and exponential ones against the level."""
-    votes = 0
+    votes = 0.0
     for level, value in curves:
         shown = (value > 0) & (level > 0)
         x, y = level[shown], np.log(value[shown])
-        if len(np.unique(x)) > 2:
-            votes += 1 if _misfit(np.log(x), y) < _misfit(x / x.max(), y) or x.max() > 1000 * x.min() else -1
-        elif x.size:
-            votes += int(x.max() > 20 * x.min())
-    return votes > 0
+        if x.size:
+            reach = x.max() / x.min()
+            straighter = _misfit(np.log(x), y) < _misfit(x / x.max(), y) if len(np.unique(x)) > 2 else reach > 20
+            votes += np.log(reach) * (1 if straighter or reach > 1000 else -1)  # the widest curves need it most
+    return bool(votes > 0)
 
 
 def _draw_curve(ax: Any, result: Result, point: tuple[int, ...]) -> Any:

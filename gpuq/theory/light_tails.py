@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -99,15 +100,17 @@ def decay_rate(model: Model) -> float:
     )
 
 
-def cramer_lundberg(problem: SumTail) -> Statement:
-    """For a geometric sum of light-tailed terms."""
-    terms, ratio = problem.terms, problem.ratio or 0
-    require(ratio > 0 and terms.scale, "the sum has one term at most")
+@lru_cache(maxsize=8)
+def _root_and_constant(terms: Tabulated, ratio: float) -> tuple[float, float]:
     theta = _root(lambda theta: log_mgf(terms, theta) + math.log(ratio), terms.scale)
     require(abs(log_mgf(terms, theta) + math.log(ratio)) < 1e-6, "the Cramer-Lundberg equation has no root")
-    require(not terms.lattice, "the terms lie on a lattice")
     values, masses = terms.quadrature
-    slope = ratio * (masses * values * np.exp(theta * values)).sum()
-    return Statement(
-        "Cramer-Lundberg", problem.factor / ratio * (1 - ratio) / (theta * slope) * math.exp(-theta * problem.level)
-    )
+    return theta, float((1 - ratio) / (theta * ratio**2 * (masses * values * np.exp(theta * values)).sum()))
+
+
+def cramer_lundberg(problem: SumTail) -> Statement:
+    """For a geometric sum of light-tailed terms."""
+    require(problem.ratio and problem.terms.scale, "the sum has one term at most")
+    require(not problem.terms.lattice, "the terms lie on a lattice")
+    theta, constant = _root_and_constant(problem.terms, problem.ratio)
+    return Statement("Cramer-Lundberg", problem.factor * constant * math.exp(-theta * problem.level))

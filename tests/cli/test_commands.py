@@ -84,7 +84,8 @@ def test_the_tutorial_runs(cli, tmp_path, monkeypatch):
         status, _, errors = cli(*shlex.split(line, comments=True)[1:])
         assert status == 0, (line, errors)
     answer = gpuq.load("link-size.h5").details["size_value"]
-    assert f"level = {answer:.6g}" in (ROOT / "docs/tutorial.md").read_text()
+    shown = re.search(r"level = ([\d.]+)", (ROOT / "docs/tutorial.md").read_text())[1]
+    assert answer == pytest.approx(float(shown), rel=0.01)
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])

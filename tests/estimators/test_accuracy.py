@@ -142,6 +142,12 @@ def test_rounding_does_not_put_a_content_above_its_level():
         assert_agrees(gpuq.estimate(tenths, [0.3, 0.7], method=method, rtol=0.03, seed=1), [(2 / 3) ** 4, (2 / 3) ** 8])
 
 
+def test_idle_sources_change_nothing():
+    source = gpuq.OnOff(peak_rate=2, on=UNIT, off=laws.Exponential(mean=3))
+    idle = [source._replace(count=0), gpuq.PoissonFlows(arrival_rate=0, peak_rate=5, duration=1)]
+    assert_agrees(gpuq.estimate(gpuq.Fluid(capacity=1, sources=[source, *idle]), [12], seed=1), [np.exp(-8) / 2])
+
+
 def test_crude_does_not_call_an_unseen_level_zero():
     result = gpuq.estimate(MG1, [1, 1e7], method="crude", replications=3000, seed=1)
     assert result.status.tolist() == ["ok", "unreliable"]
