@@ -33,8 +33,8 @@ struct Periods {
   Sampler sampler;     // choice = kind
   Span<double> modes;  // cumulative probabilities
   double horizon;      // of the longest tilt
-  double
-      epoch_offset;  // epochs are eighths of an octave of time + epoch_offset; the last is the time after the horizon
+  // Epochs are eighths of an octave of time + epoch_offset; the last is the time after the horizon.
+  double epoch_offset;
   i64 epochs;
   Span<i64> first_move;
   Span<i64> target;
