@@ -71,7 +71,7 @@ QUESTIONS += [
 ]
 QUESTIONS += [
     ("flows", "tail", {"buffer": 4, "capacity": 0.6}),
-    ("slotted on/off", "pmf", {"buffer": 4, "capacity": 2}),
+    ("slotted on/off", "pmf", {"buffer": 3, "capacity": 2}),
 ]
 
 
