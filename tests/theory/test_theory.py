@@ -161,7 +161,7 @@ def test_decay_rate_with_holding_times_is_the_slope_far_beyond_the_longest():
     arrivals = CASES["modulated-long-holding"].model.arrivals
     capped = arrivals._replace(holding=[arrivals.holding[0], laws.DiscretePareto(alpha=3, clip=5)])
     model = gpuq.Lindley(arrivals=capped, capacity=1)
-    assert decay_rate(model) == pytest.approx(-np.diff(np.log(gpuq.exact(model, [40, 42])))[0] / 2, rel=2e-3)
+    assert decay_rate(model) == pytest.approx(-np.diff(np.log(gpuq.exact(model, [60, 120])))[0] / 60, rel=2e-3)
 
 
 def test_a_long_tailed_holding_time_gives_the_worst_state_its_way():
