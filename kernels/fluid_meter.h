@@ -5,7 +5,6 @@
 struct Copy {
   double content;  // for activity periods, 1 while a source is on
   double since;    // start of the present busy or activity period
-  double promise;  // end of the last period long enough to take this copy to the level
 };
 
 // While a content stays in (low, high] and no period outlasts `age`, a copy just scores `rate` per unit of time.

@@ -1,32 +1,51 @@
 // Draws the periods of fluid sources under a mixture of proposals. Twin of gpuq/estimators/fluid/periods.py.
 //
-// A "kind" of period has a rate, a law, and moves to the kinds that may follow. Row 0 of the proposals is the true
-// law. Mode 0 draws from row 1 (long periods) with a small chance each time. Mode m > 0 tilts the input up to a
-// horizon, with one row per epoch. Every mode's density is tracked, and the weight is one over their mixture.
+// A "kind" of period has a law, and moves to the kinds that may follow. Row 0 of the proposals is the true law.
+// Mode 0 draws from row 1 (long periods) at the one place that its ticket names, and with a small chance anywhere.
+// Mode m > 0 tilts the input up to a horizon, with one row per epoch. Every mode's density is tracked, and the
+// weight is one over their mixture.
 #pragma once
 #include "philox.h"
 #include "sampler.h"
 
 constexpr int kModes = 8;  // at most
 
+// The columns of Periods::moves. The first three belong to the kind that has ended.
+enum MoveColumn {
+  kBoost,  // the chance of row 1; past kSpan periods, times boost_fade * kSpan / index
+  kSpan,
+  kTicket,   // the chance that the ticket names this period, within kSpan
+  kBelow,    // no uniform above this gives a period that is boosted or notable
+  kRate,     // the change of the net rate
+  kSurplus,  // the period brings kSurplus * min(length, kLongest) + kOffset more input than was to be expected
+  kLongest,
+  kOffset,
+  kMoveColumns
+};
+
+// Mode 0's density over the true one is the product of the periods' factors, times 1 + the sum of their terms.
+struct Planted {
+  double factor, term;
+
+  static GPUQ_INLINE Planted of(double chance, double ticket, double long_density) {
+    const double factor = (1 - chance) + chance * long_density;
+    return {factor, long_density > 0 ? ticket * (long_density / factor - 1) : -ticket};
+  }
+
+  GPUQ_INLINE void add(Planted other) { factor *= other.factor, term += other.term; }
+};
+
 struct Period {
-  int kind;
+  int move, kind;
   double length;
 };
 
-// One stream of periods, and the ordinary ones among its next few, drawn ahead as a vector.
-struct Supply {
-  Draws draws;
-  double lengths[kVectorWidth];    // negative where the period needs the full `draw`
-  double densities[kVectorWidth];  // of mode 0
-  double clock;
-  i64 index;
-  i64 prepared;  // the block that `lengths` belongs to
-
-  GPUQ_INLINE void open(u32 stream) {
-    draws.open(stream);
-    clock = 0, index = 0, prepared = -1;
-  }
+// Where a draw stands in its source's life.
+struct Occasion {
+  int ended;
+  double index, clock;
+  bool named;    // by the ticket
+  double share;  // of the ticket, which several flows may have alike
 };
 
 struct Periods {
@@ -38,74 +57,75 @@ struct Periods {
   i64 epochs;
   Span<i64> first_move;
   Span<i64> target;
+  Span<double> moves;
   Span<double> move_cumulative;  // by row and move
   Span<double> move_density;     // by move, epoch and mode
   Span<i64> first_cell;
   Span<double> cell_density;  // by cell, epoch and mode
   double boost_fade;
-  Span<double> boost;  // by the kind that has ended; past boost_span periods, times boost_fade * boost_span / index
-  Span<double> boost_span;
-  Span<double> boost_below;  // row 1 only gives uniforms below this
 
-  // `boosted` and tilted[m] gather each mode's density over the true one.
-  GPUQ_INLINE Period draw(int ended, double index, double now, Pair random, int mode, double& boosted,
-                          double* tilted) const {
-    double chance = boost[ended], v = random.second;
-    if (chance > 0 && index > boost_span[ended]) chance *= boost_fade * boost_span[ended] / index;
-    const i64 epoch = now < horizon ? (bits_of(now + epoch_offset) >> 49) - (bits_of(epoch_offset) >> 49) : epochs - 1;
-    const i64 row = mode == 0 ? v < chance : now < horizon ? 2 + (mode - 1) * epochs + epoch : 0;
-    i64 move = first_move[ended];
-    if (const int moves = (int)(first_move[ended + 1] - move); moves > 1) {
-      if (mode == 0) v = row ? v / chance : (v - chance) / (1 - chance);
-      move += search(&move_cumulative[row * target.size + move], moves, v);
-    }
-    const int kind = (int)target[move];
+  GPUQ_INLINE const double* columns(i64 move) const { return &moves[kMoveColumns * move]; }
+
+  template <class Real>
+  GPUQ_INLINE Real boost(const Real* move, Real index) const {
+    return index > move[kSpan] ? move[kBoost] * (boost_fade * move[kSpan] / index) : move[kBoost];
+  }
+
+  template <class Real>
+  static GPUQ_INLINE Real ticket(const Real* move, Real index) {
+    return index > move[kSpan] ? Real{} : move[kTicket];
+  }
+
+  template <class Real>
+  static GPUQ_INLINE Real surprise(const Real* move, Real length) {
+    return move[kSurplus] * (length < move[kLongest] ? length : move[kLongest]) + move[kOffset];
+  }
+
+  // `v` is uniform from `low` to `high`.
+  GPUQ_INLINE int pick(int ended, i64 row, double v, double low, double high) const {
+    const int first = (int)first_move[ended], count = (int)first_move[ended + 1] - first;
+    if (count == 1) return first;
+    return first + search(&move_cumulative[row * target.size + first], count, (v - low) / (high - low));
+  }
+
+  GPUQ_INLINE const double* by_move(int move, i64 epoch) const {
+    return &move_density[(move * epochs + epoch) * kModes];
+  }
+
+  GPUQ_INLINE const double* by_cell(int kind, int cell, i64 epoch) const {
+    return &cell_density[((first_cell[kind] + cell) * epochs + epoch) * kModes];
+  }
+
+  // `planted` and tilted[m] gather each mode's density over the true one.
+  GPUQ_INLINE Period draw(const Occasion& at, Pair random, int mode, Planted& planted, double* tilted) const {
+    const double* before = columns(first_move[at.ended]);
+    const double chance = boost(before, at.index), due = ticket(before, at.index), v = random.second;
+    const bool tilting = at.clock < horizon, forced = at.named && due > 0;
+    const i64 epoch = tilting ? (bits_of(at.clock + epoch_offset) >> 49) - (bits_of(epoch_offset) >> 49) : epochs - 1;
+    const i64 row = mode == 0 ? forced || v < chance : tilting ? 2 + (mode - 1) * epochs + epoch : 0;
+    const double split = mode == 0 && !forced ? chance : row == 1;
+    const int move = pick(at.ended, row, v, row == 1 ? 0 : split, row == 1 ? split : 1), kind = (int)target[move];
     double u = random.first, long_density = 0;
     int cell = -1;
     if (row > 0) {
-      Biased draw = sampler.bias(kind, row, u);
-      u = draw.uniform;
-      cell = draw.cell;
+      const Biased biased = sampler.bias(kind, row, u);
+      u = biased.uniform;
+      cell = biased.cell;
     }
-    if (row > 0 || now < horizon || u < boost_below[kind]) {
+    if (row > 0 || tilting || u < columns(move)[kBelow]) {
       if (cell < 0) cell = sampler.cell_of(kind, u);
-      const double* __restrict__ by_move = &move_density[(move * epochs + epoch) * kModes];
-      const double* __restrict__ by_cell = &cell_density[((first_cell[kind] + cell) * epochs + epoch) * kModes];
-      long_density = by_move[0] * by_cell[0];
+      const double* __restrict__ of_move = by_move(move, epoch);
+      const double* __restrict__ of_cell = by_cell(kind, cell, epoch);
+      long_density = of_move[0] * of_cell[0];
       GPUQ_SIMD
-      for (int tilt = 0; tilt < kModes; ++tilt) tilted[tilt] *= tilt ? by_move[tilt] * by_cell[tilt] : 1;
+      for (int tilt = 0; tilt < kModes; ++tilt) tilted[tilt] *= tilt ? of_move[tilt] * of_cell[tilt] : 1;
     }
-    boosted *= (1 - chance) + chance * long_density;
-    return {kind, sampler.value(kind, u)};
+    planted.add(Planted::of(chance, due * at.share, long_density));
+    return {move, kind, sampler.value(kind, u)};
   }
 
-  // Fills the block of period `index`, which follows kind `ended`; the period after it follows kind `then`.
-  GPUQ_OUTLINE void prepare(Supply& supply, const Random random, i64 index, int ended, int then) const {
-    supply.prepared = index / kVectorWidth;
-    supply.draws.load(random, supply.prepared);
-    const bool odd = index % kVectorWidth & 1;
-    const int before[2] = {odd ? then : ended, odd ? ended : then};
-    const i64 kind[2] = {target[first_move[before[0]]], target[first_move[before[1]]]};
-    const double chance[2] = {boost[before[0]], boost[before[1]]},
-                 below[2] = {boost_below[kind[0]], boost_below[kind[1]]};
-    const double span[2] = {boost_span[before[0]], boost_span[before[1]]},
-                 first = (double)supply.prepared * kVectorWidth;
-    quantiles_of(sampler.quantiles[sampler.law[kind[0]]], sampler.quantiles[sampler.law[kind[1]]], supply.draws.firsts,
-                 supply.lengths);
-    GPUQ_UNROLL
-    for (int i = 0; i < kVectorWidth; i += kRegisterWidth) {
-      const Reals position = real_from(counting_from(i) | 0x4330000000000000ull) + (first - 0x1p52), none = {};
-      const Reals own_span = alternating(span, i), faded = boost_fade * own_span / position;
-      const Reals own = alternating(chance, i) * (position > own_span ? faded : none + 1);
-      LooseReals& lengths = *(LooseReals*)(supply.lengths + i);
-      lengths = *(const LooseReals*)(supply.draws.seconds + i) < own ? none - 1 : lengths;
-      lengths = *(const LooseReals*)(supply.draws.firsts + i) < alternating(below, i) ? none - 1 : lengths;
-      *(LooseReals*)(supply.densities + i) = 1 - own;
-    }
-  }
-
-  GPUQ_INLINE double weight(double boosted, const double* tilted) const {
-    double density = modes[1] * boosted;
+  GPUQ_INLINE double weight(Planted planted, const double* tilted) const {
+    double density = modes[1] * planted.factor * (1 + planted.term);
     for (int tilt = 1; tilt < modes.size - 1; ++tilt) density += (modes[tilt + 1] - modes[tilt]) * tilted[tilt];
     return 1 / density;
   }

@@ -41,6 +41,18 @@ struct Random {
     fill(stream, draw, made.first, made.second);
     return made;
   }
+
+  // The kVectorWidth pairs from `draw` on.
+  GPUQ_OUTLINE void block(u32 stream, u64 draw, double* firsts, double* seconds) const {
+    const Random self = *this;
+    GPUQ_UNROLL
+    for (int i = 0; i < kVectorWidth; i += kRegisterWidth) {
+      Reals first, second;
+      self.fill(stream, counting_from(draw + i), first, second);
+      *(LooseReals*)(firsts + i) = first;
+      *(LooseReals*)(seconds + i) = second;
+    }
+  }
 };
 
 // The pairs of one stream, made a vector at a time.
@@ -54,15 +66,9 @@ struct Draws {
     block = ~0ull;
   }
 
-  GPUQ_OUTLINE void load(const Random random, u64 wanted) {
+  GPUQ_INLINE void load(const Random random, u64 wanted) {
     block = wanted;
-    GPUQ_UNROLL
-    for (int i = 0; i < kVectorWidth; i += kRegisterWidth) {
-      Reals first, second;
-      random.fill((u32)stream, counting_from(wanted * kVectorWidth + i), first, second);
-      *(LooseReals*)(firsts + i) = first;
-      *(LooseReals*)(seconds + i) = second;
-    }
+    random.block((u32)stream, wanted * kVectorWidth, firsts, seconds);
   }
 
   GPUQ_INLINE Pair pair(const Random& random, u64 draw) {

@@ -12,6 +12,7 @@ typedef long long i64;
 constexpr int kVectorWidth = 1;
 GPUQ_INLINE i64 bits_of(double x) { return __double_as_longlong(x); }
 GPUQ_INLINE double from_bits(i64 bits) { return __longlong_as_double(bits); }
+GPUQ_INLINE double magnitude(double x) { return fabs(x); }
 GPUQ_INLINE double round_down(double x) { return floor(x); }
 GPUQ_INLINE double round_up(double x) { return ceil(x); }
 GPUQ_INLINE u64 fetch_add(u64* counter, u64 amount) { return atomicAdd(counter, amount); }
@@ -19,6 +20,7 @@ GPUQ_INLINE u64 fetch_add(u64* counter, u64 amount) { return atomicAdd(counter, 
 #define GPUQ_INLINE inline __attribute__((always_inline))
 #define GPUQ_OUTLINE __attribute__((noinline))  // keeps the hot loops around it in registers
 #define GPUQ_SIMD _Pragma("omp simd")
+#define GPUQ_SELDOM(condition) __builtin_expect(bool(condition), 0)
 constexpr int kVectorWidth = 16;
 template <class To, class From>
 GPUQ_INLINE To same_bits(From from) {
@@ -30,6 +32,7 @@ GPUQ_INLINE To same_bits(From from) {
 }
 GPUQ_INLINE i64 bits_of(double x) { return same_bits<i64>(x); }
 GPUQ_INLINE double from_bits(i64 bits) { return same_bits<double>(bits); }
+GPUQ_INLINE double magnitude(double x) { return __builtin_fabs(x); }
 GPUQ_INLINE double round_down(double x) { return __builtin_floor(x); }
 GPUQ_INLINE double round_up(double x) { return __builtin_ceil(x); }
 GPUQ_INLINE u64 fetch_add(u64* counter, u64 amount) { return __atomic_fetch_add(counter, amount, __ATOMIC_RELAXED); }
@@ -44,8 +47,6 @@ template <class T>
 GPUQ_INLINE T greater(T a, T b) {
   return a > b ? a : b;
 }
-
-GPUQ_INLINE double magnitude(double x) { return from_bits(bits_of(x) & 0x7FFFFFFFFFFFFFFFll); }
 
 // `low` wins where the bounds cross.
 template <class T>

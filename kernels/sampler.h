@@ -32,5 +32,6 @@ struct Sampler {
     return search(&edges[first_edge[choice]], (int)cells[choice], uniform);
   }
 
-  GPUQ_INLINE double value(i64 choice, double uniform) const { return quantiles[law[choice]](uniform); }
+  GPUQ_INLINE const Table& quantile(i64 choice) const { return quantiles[law[choice]]; }
+  GPUQ_INLINE double value(i64 choice, double uniform) const { return quantile(choice)(uniform); }
 };

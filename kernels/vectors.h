@@ -18,7 +18,6 @@ constexpr int kRegisterWidth = 1;
 typedef double Reals;
 typedef double LooseReals;
 GPUQ_INLINE u64 counting_from(u64 first) { return first; }
-GPUQ_INLINE double alternating(const double* two, int first) { return two[first & 1]; }
 GPUQ_INLINE void transpose(const double* const* rows, Reals* columns) {
   GPUQ_UNROLL
   for (int j = 0; j < 8; ++j) columns[j] = rows[0][j];
@@ -67,10 +66,6 @@ GPUQ_INLINE Words counting_from(u64 first) {
   return offsets + first;
 }
 
-GPUQ_INLINE Reals alternating(const double* two, int) {
-  return GPUQ_INTERLEAVE(Reals{} + two[0], Reals{} + two[1], GPUQ_LOW_HALVES);
-}
-
 // columns[j][i] = rows[i][j]. Whole rows and shuffles are several times faster than gathers.
 GPUQ_INLINE void transpose(const double* const* rows, Reals* columns) {
   constexpr int half = kRegisterWidth / 2;
@@ -114,13 +109,13 @@ GPUQ_INLINE int search(const double* values, int count, double target) {
   return (int)first;
 }
 
-// x if it is above the threshold, else 0.
-GPUQ_INLINE double keep_above(double x, double threshold) {
+// x if `test` is above the threshold, else 0.
+GPUQ_INLINE double keep_if_above(double x, double test, double threshold) {
 #if defined(__AVX__) && !defined(__CUDACC__)  // compilers branch here, or go through the integer registers
   double kept;
-  __asm__("vcmpltsd %1, %2, %0\n\tvandpd %1, %0, %0" : "=&x"(kept) : "x"(x), "x"(threshold));
+  __asm__("vcmpltsd %2, %3, %0\n\tvandpd %1, %0, %0" : "=&x"(kept) : "x"(x), "xm"(test), "x"(threshold));
   return kept;
 #else
-  return x > threshold ? x : 0;
+  return test > threshold ? x : 0;
 #endif
 }

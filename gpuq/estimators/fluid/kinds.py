@@ -1,11 +1,14 @@
 """Lays out the kinds of period of each group, with their proposals, for kernels/periods.h."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuq.arrays import Array, coarsen
 from gpuq.estimators.cells import Cells
+from gpuq.estimators.fluid.boost import Boost
+from gpuq.estimators.fluid.long_periods import Member
 from gpuq.estimators.fluid.periods import MODES, Periods
 from gpuq.estimators.fluid.tilting import Cutter, Tilts
 from gpuq.estimators.sampler import Sampler, starts
@@ -16,33 +19,17 @@ from gpuq.tables.piecewise import bucket_edges
 from gpuq.tables.tabulated import Tabulated
 
 
-@dataclass(frozen=True)
-class Boost:
-    """How mode 0 plants long periods."""
+class Source(NamedTuple):
+    """As in FluidPlan."""
 
-    lengths: dict[tuple[Group, int], tuple[float, float]] = field(default_factory=dict)  # as Planting.expected
-    at_start: float = 0.0  # planted periods, for each one needed: among those under way at time 0
-    in_window: float = 0.0
-    fade: float = 0.0  # and this share of in_window again, each time the clock grows by a factor e
-    shares: tuple[float, float, float] = (1, 0, 0)  # of lengths beyond the one needed, near it, and short of it
-    blur: float = 0.5  # how near, as a share of that length
-
-    @property
-    def marks(self) -> tuple[float, ...]:
-        """Where the laws must be cut."""
-        needed = sorted({length for _, length in self.lengths.values()})
-        steps = np.linspace(-1, 1, 5) if len(needed) <= 8 else [0]
-        return tuple(length * (1 + self.blur * step) for length in needed for step in steps)
-
-    def weights(self, cells: Cells, law: Tabulated, length: float) -> Array:
-        shorter = (cells.mean < length) & (cells.mean > min(2 * law.scale, length / 4))
-        ceiling = np.append(cells.high[0], cells.low[:-1]).clip(0, length)
-        evenly = shorter * np.maximum(ceiling - cells.low, 0) / cells.mass
-        parts = zip(
-            self.shares, (cells.mean >= length, np.abs(cells.mean - length) < self.blur * length, evenly), strict=True
-        )
-        weights = [share * part / total for share, part in parts if (total := (part * cells.mass).sum())]
-        return sum(weights, np.zeros(len(cells))) if weights else np.ones(len(cells))
+    root: int
+    census: int
+    veteran: int
+    first_ticket: float
+    later_tickets: float
+    turns: int
+    stride: int
+    periods_per_time: float
 
 
 @dataclass(eq=False)
@@ -51,7 +38,7 @@ class Kind:
     cells: Cells
     rate: float = 0.0
     whole: bool = False
-    member: tuple[Group, int] | None = None
+    member: Member | None = None
     long: Array | None = None  # weights of the cells in row 1
     tilted: Array | None = None  # their logarithms in the tilted rows
     targets: list[int] = field(default_factory=list)
@@ -59,6 +46,7 @@ class Kind:
     boosts: Array = field(default_factory=lambda: np.empty(0))  # chance of each move together with a long period
     tilted_moves: Array | None = None
     boost_span: float = 1.0
+    ticket: float = 0.0
     spawn: int = -1
     surplus: float = 0.0  # its rate less the mean rate of its source
     later: float = 0.0  # the input, beyond the mean, to be expected after it
@@ -71,7 +59,7 @@ class Layout:
         self.traffic, self.window, self.cutter, self.tilts = traffic, window, cutter, tilts
         self.boost, self.expected = boost, boost.lengths
         self.kinds: list[Kind] = []
-        self.sources: list[tuple[int, int, int, float]] = []  # root, census, veteran, periods per time
+        self.sources: list[Source] = []
         self.flow_slots = 0
         # Each tilt's position in its grid, and the time to go at the middle of each epoch.
         self.epoch_offset, middles = 1.0, np.empty(0)
@@ -93,14 +81,14 @@ class Layout:
         self.kinds.append(Kind(law, cells or (self.cutter(law) if self.cutter else Cells.cut(law, np.empty(0)))))
         return len(self.kinds) - 1
 
-    def _add_root(self, targets: list[int], chances: Array, boosts: Array, span: float = 1.0) -> int:
+    def _add_root(self, targets: list[int], chances: Array, boosts: Array, span: float = 1, ticket: float = 0) -> int:
         root = self._add(Constant(value=0)._table)
-        self._link(root, targets, chances, boosts, span)
+        self._link(root, targets, chances, boosts, span, ticket)
         return root
 
-    def _link(self, index: int, targets: list[int], chances: Array, boosts: Array, span: float) -> None:
+    def _link(self, index: int, targets: list[int], chances: Array, boosts: Array, span: float, ticket: float) -> None:
         kind = self.kinds[index]
-        kind.targets, kind.chances, kind.boost_span = targets, chances, span
+        kind.targets, kind.chances, kind.boost_span, kind.ticket = targets, chances, span, ticket * boosts.any()
         kind.boosts = boosts * min(1, 0.8 / max(boosts.sum(), 1e-300))
 
     def _add_period(self, group: Group, state: int, *, residual: bool) -> int:
@@ -130,14 +118,18 @@ class Layout:
         fresh, residual = (
             [self._add_period(group, state, residual=flag) for state in states] for flag in (False, True)
         )
-        wanted, span = self._wanted(group) / group.count, max(self.window * group.starts.sum(), 1) + 1
-        root = self._add_root(residual, group.shares, self.boost.at_start * wanted)
+        wanted = self._wanted(group) / group.count
+        leads_on = group.matrix @ wanted > 0
+        stride = 1 if group.matrix[leads_on][:, leads_on].any() else 2
+        turns = self.boost.reach(self.window * group.starts.sum() / stride)
+        span, (first, later) = stride * turns, self.boost.tickets(wanted.sum())
+        root = self._add_root(residual, group.shares, self.boost.at_start * wanted, ticket=first)
         for state in states:
             onward = np.flatnonzero(group.matrix[state]).tolist()
             chances = group.matrix[state, onward]
             boosts = chances * np.minimum(self.boost.in_window * wanted / (group.visits * span), 0.2)[onward]
             for index in (fresh[state], residual[state]):
-                self._link(index, [fresh[target] for target in onward], chances, boosts, span)
+                self._link(index, [fresh[target] for target in onward], chances, boosts, span, later / turns)
                 if self.tilts and len(onward) > 1:
                     growth = self.tilts.growth[group]
                     rows = [
@@ -148,17 +140,20 @@ class Layout:
             growth = self.tilts.growth[group]
             rows = [growth.residual_growth(to_go[0])[tilt] for tilt, to_go in self.at_start]
             self.kinds[root].tilted_moves = np.repeat(rows, self.epoch_count, axis=0)
-        self.sources += [(root, -1, -1, float(group.starts.sum()))] * int(group.count)
+        self.sources += [Source(root, -1, -1, first, later, turns, stride, float(group.starts.sum()))] * int(
+            group.count
+        )
 
     def _add_flows(self, group: Group) -> None:
-        one, wanted, span = np.ones(1), self._wanted(group), self.window * group.arrival_rate + 1
+        one, wanted, span = np.ones(1), self._wanted(group), self.boost.reach(self.window * group.arrival_rate)
+        first, later = self.boost.tickets(float(wanted[0]))
         crowd = group.count + float(wanted[0])
         flow, veteran = (self._add_period(group, 0, residual=flag) for flag in (False, True))
         gap = self._add(Exponential(rate=group.arrival_rate)._table)
         self.kinds[gap].surplus = -group.mean_rate
-        self._link(gap, [gap], one, 0 * one, 1)
-        self._link(flow, [flow], one, 0 * one, 1)  # never followed; it makes the flows' root cyclic
-        self.kinds[gap].spawn = self._add_root([flow], one, np.minimum(self.boost.in_window * wanted / span, 0.2), span)
+        self._link(gap, [gap], one, 0 * one, 1, 0)
+        boosts = np.minimum(self.boost.in_window * wanted / span, 0.2)
+        self.kinds[gap].spawn = self._add_root([flow], one, boosts, span, later / span)
         spread = np.linspace(max(crowd - 8 * crowd**0.5, 0), crowd + 16 * crowd**0.5 + 32, 128)
         number = Poisson(mean=group.count)._table
         census = self._add(number, Cells.cut(number, spread))
@@ -181,14 +176,12 @@ class Layout:
             ]
             crowd = max(crowd, min(float(np.max(group.count * gains + busiest)), 4 * crowd + 256))
         self.flow_slots += int(crowd + 10 * crowd**0.5 + 40)
-        roots = self._add_root([gap], one, 0 * one), self._add_root([census], one, 0.8 * (wanted > 0))
-        self.sources.append(
-            (
-                *roots,
-                self._add_root([veteran], one, self.boost.at_start * wanted / (group.count + wanted)),
-                group.arrival_rate,
-            )
+        roots = (
+            self._add_root([gap], one, 0 * one),
+            self._add_root([census], one, 0.8 * (wanted > 0)),
+            self._add_root([veteran], one, self.boost.at_start * wanted / (group.count + wanted), ticket=first),
         )
+        self.sources.append(Source(*roots, first, later, span, 1, group.arrival_rate))
 
     def next_kind(self, kind: Kind) -> int:
         """The kind that must follow, if two kinds alternate from there on; else -1."""
@@ -197,14 +190,24 @@ class Layout:
             path.append(self.kinds[path[-1].targets[0]])
         return kind.targets[0] if len(path) == 4 and path[3] is path[1] else -1
 
-    def surprises(self, longest: float) -> Array:
-        """FluidPlan.surprise, with lengths cut off at `longest`."""
-        cut = [kind.law.partial_integral(np.array([0, longest])) for kind in self.kinds]
-        gain = np.array(
-            [kind.surplus * (ends[0] - ends[1]) + kind.later for kind, ends in zip(self.kinds, cut, strict=True)]
-        )
-        table = [(kind.surplus, kind.later, (kind.chances * gain[kind.targets]).sum()) for kind in self.kinds]
-        return np.array(table)
+    def steps(self) -> list[tuple[Kind, Kind]]:
+        """The kinds before and after each move."""
+        return [(kind, self.kinds[target]) for kind in self.kinds for target in kind.targets]
+
+    def _moves(self, below: Array, longest: Array) -> Array:
+        cut = [
+            -np.diff(k.law.partial_integral(np.array([0, top])))[0] for k, top in zip(self.kinds, longest, strict=True)
+        ]
+        gain = np.array([kind.surplus * mean + kind.later for kind, mean in zip(self.kinds, cut, strict=True)])
+        rows = []
+        for kind in self.kinds:
+            own, expected = (kind.boosts.sum(), kind.boost_span, kind.ticket), kind.chances @ gain[kind.targets]
+            for target in kind.targets:
+                then = self.kinds[target]
+                rows.append(
+                    (*own, below[target], then.rate - kind.rate, then.surplus, longest[target], then.later - expected)
+                )
+        return np.array(rows)
 
     def _by_epoch_and_mode(self, rows: Array) -> Array:
         """Densities laid out so that one draw reads all modes from one cache line."""
@@ -213,7 +216,8 @@ class Layout:
         table[:, :-1, 1 : 1 + len(self.epochs)] = rows[2:].reshape(-1, self.epoch_count, rows.shape[1]).T[:, :-1]
         return table
 
-    def periods(self, planted_share: float) -> Periods:
+    def periods(self, planted_share: float, notable: Array, longest: Array) -> Periods:
+        """By kind: lengths above `notable` must be seen one by one; surprises count lengths up to `longest`."""
         rows = 2 + self.epoch_count * len(self.epochs)
 
         def weights(long: Array | None, tilted: Array | None, size: int) -> Array:
@@ -236,10 +240,11 @@ class Layout:
             np.concatenate([kind.chances for kind in self.kinds]),
             self.tilts.share if self.tilts else np.empty(0),
         )
-        boosted_cells = [
-            np.flatnonzero(density[1]) * (k.long is not None)
-            for k, density in zip(self.kinds, cell_density, strict=True)
+        boosted = [
+            kind.cells.edges[np.flatnonzero(density[1])[-1] + 1] * (kind.long is not None)
+            for kind, density in zip(self.kinds, cell_density, strict=True)
         ]
+        seen = [float(kind.law.sf(0.999 * length)) for kind, length in zip(self.kinds, notable, strict=True)]
         return Periods(
             sampler=Sampler.of(
                 [(kind.law, kind.cells, sums) for kind, sums in zip(self.kinds, cumulative, strict=True)]
@@ -250,17 +255,10 @@ class Layout:
             horizon=float(self.tilts.horizon.max()) if self.tilts else 0.0,
             first_move=starts([len(kind.targets) for kind in self.kinds]),
             target=np.array([target for kind in self.kinds for target in kind.targets], dtype=np.int64),
+            moves=self._moves(np.maximum(boosted, seen), longest),
             move_cumulative=np.hstack([np.cumsum(part, axis=1) - part for part in moves]).ravel(),
             move_density=self._by_epoch_and_mode(np.hstack(moves) / chances),
             first_cell=starts([len(kind.cells) for kind in self.kinds]),
             cell_density=self._by_epoch_and_mode(np.hstack(cell_density)),
             boost_fade=self.boost.fade,
-            boost=np.array([kind.boosts.sum() for kind in self.kinds]),
-            boost_span=np.array([kind.boost_span for kind in self.kinds]),
-            boost_below=np.array(
-                [
-                    k.cells.edges[at[-1] + 1] * (k.long is not None)
-                    for k, at in zip(self.kinds, boosted_cells, strict=True)
-                ]
-            ),
         )

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuq.arrays import Array, geometric_grid
+from gpuq.models.question import LOSSES
 from gpuq.models.traffic import Group, Traffic
 
 MAX_OVERLAP = 12
 _MOST_FORCED = 12
+
+Member = tuple[Group, int]  # the periods of one state of a group
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,10 @@ class Goal:
     @property
     def is_duration(self) -> bool:
         return self.measure in ("busy_period", "activity_period")
+
+    @property
+    def is_loss(self) -> bool:
+        return self.measure in LOSSES
 
     @property
     def size(self) -> float:
@@ -46,23 +53,23 @@ class Goal:
         return self.size / climb
 
     def limit_score(self, climb: float) -> tuple[float, float, float, float, float]:
-        """The score of one period, as in FluidPlan.control: hinge, slope, second hinge, second slope, jump."""
-        hinge, drift = self.length(climb), self.drift
+        """The score of one period: the length needed, the slope and jump there, and where and how the slope falls."""
+        needed, drift = self.length(climb), self.drift
         if self.is_duration or self.measure == "pmf":
-            return hinge, 0, hinge, 0, 1 if self.is_duration else 1 / climb + 1 / drift
-        if self.measure in ("loss_rate", "loss_fraction"):
-            return hinge, climb, hinge, 0, 0
+            return needed, 0, 1 if self.is_duration else 1 / climb + 1 / drift, needed, 0
+        if self.is_loss:
+            return needed, climb, 0, needed, 0
         draining = climb / drift * (self.traffic.onset_rate if self.measure == "tail_at_onset" else 1)
-        full = max(self.buffer / climb, hinge)
+        full = max(self.buffer / climb, needed)
         stops = math.isfinite(full)
-        return hinge, draining + (self.measure == "tail"), full if stops else hinge, -draining * stops, 0
+        return needed, draining + (self.measure == "tail"), 0, full if stops else needed, draining * stops
 
 
 @dataclass(frozen=True)
 class Planting:
     """How many long periods of each (group, state) a path should get, and how long."""
 
-    expected: dict[tuple[Group, int], tuple[float, float]]
+    expected: dict[Member, tuple[float, float]]
     probability: float  # of the likely sets' being under way together: a rough lower bound on the answer
     length: float  # in the likeliest set, as are the next three
     overlap: int

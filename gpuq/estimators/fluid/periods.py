@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,15 @@ from gpuq.arrays import Array, search_between
 from gpuq.estimators.sampler import Sampler
 
 MODES = 8
+BOOST, SPAN, TICKET, BELOW, RATE, SURPLUS, LONGEST, OFFSET = range(8)  # the columns of Periods.moves
+
+
+class Occasion(NamedTuple):
+    ended: Array
+    position: Array
+    clock: Array
+    named: Array
+    mode: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,57 +30,67 @@ class Periods:
     epochs: int
     first_move: Array
     target: Array
+    moves: Array
     move_cumulative: Array
     move_density: Array
     first_cell: Array
     cell_density: Array
     boost_fade: float
-    boost: Array
-    boost_span: Array
-    boost_below: Array
 
     @cached_property
     def branches(self) -> Array:
         """Whether each kind has more than one move."""
         return np.diff(self.first_move) > 1
 
+    @cached_property
+    def columns(self) -> Array:
+        return np.ascontiguousarray(self.moves.T)
+
     def _epoch(self, now: Array) -> Array:
         buckets = np.append(self.epoch_offset, now + self.epoch_offset).view(np.int64) >> 49
         return np.where(now < self.horizon, buckets[1:] - buckets[0], self.epochs - 1)
 
-    def choose(self, ended: Array, index: Array, now: Array, v: Array, mode: Array) -> tuple[Array, Array, Array]:
-        """The move, the row of proposals, and the chance that mode 0 gives to row 1."""
-        span = self.boost_span[ended]
-        chance = self.boost[ended] * np.where(index > span, self.boost_fade * span / np.maximum(index, 1), 1)
-        row, move = (v < chance).astype(np.int64), self.first_move[ended]
-        if self.horizon:
-            row = np.where(mode > 0, (2 + (mode - 1) * self.epochs + self._epoch(now)) * (now < self.horizon), row)
-        if self.branches[ended].any():
-            v = np.where(
-                mode > 0, v, np.where(row, v, v - chance) / np.where(row, np.maximum(chance, 1e-300), 1 - chance)
-            )
-            base = row * len(self.target)
-            move = search_between(self.move_cumulative, base + move, base + self.first_move[ended + 1] - 1, v) - base
-        return move, row, chance
+    def surprise(self, move: Array, length: Array) -> Array:
+        columns = self.columns
+        return columns[SURPLUS][move] * np.minimum(length, columns[LONGEST][move]) + columns[OFFSET][move]
 
-    def draw(
-        self, ended: Array, index: Array, now: Array, u: Array, v: Array, mode: Array
-    ) -> tuple[Array, Array, Array]:
-        """Kind, length, and the logarithm of each mode's density over the true one."""
-        move, row, chance = self.choose(ended, index, now, v, mode)
+    def choose(self, at: Occasion, v: Array) -> tuple[Array, Array, Array, Array]:
+        """The move, the row of proposals, and the chances of row 1 in mode 0: anywhere, and by the ticket."""
+        move = self.first_move[at.ended]
+        span = self.columns[SPAN][move]
+        late = at.position > span
+        chance = self.columns[BOOST][move] * np.where(late, self.boost_fade * span / np.maximum(at.position, 1), 1)
+        due = self.columns[TICKET][move] * ~late
+        forced = at.named & (due > 0)
+        row = (forced | (v < chance)).astype(np.int64)
+        if self.horizon:
+            tilted = (2 + (at.mode - 1) * self.epochs + self._epoch(at.clock)) * (at.clock < self.horizon)
+            row = np.where(at.mode > 0, tilted, row)
+        if self.branches[at.ended].any():
+            split = np.where((at.mode == 0) & ~forced, chance, row == 1)
+            v = np.where(row == 1, v, v - split) / np.where(row == 1, split, 1 - split)
+            base, last = row * len(self.target), self.first_move[at.ended + 1] - 1
+            move = search_between(self.move_cumulative, base + move, base + last, v) - base
+        return move, row, chance, due
+
+    def draw(self, at: Occasion, u: Array, v: Array, share: Array | float = 1.0) -> tuple[Array, Array, Array]:
+        """Move, length, and evidence: the logarithm of each mode's density factor, followed by mode 0's term."""
+        move, row, chance, due = self.choose(at, v)
         kind, u, modes = self.target[move], u.copy(), len(self.modes) - 1
-        densities = np.ones((len(kind), modes))
-        densities[:, 0] -= chance
-        if (slow := np.flatnonzero((row > 0) | (now < self.horizon) | (u < self.boost_below[kind]))).size:
+        evidence, long_density = np.zeros((len(kind), modes + 1)), np.zeros(len(kind))
+        if (slow := np.flatnonzero((row > 0) | (at.clock < self.horizon) | (u < self.columns[BELOW][move]))).size:
             cell, biased = self.sampler.cell_of(kind[slow], u[slow]), row[slow] > 0
-            at = slow[biased]
-            u[at], _, cell[biased] = self.sampler.bias(kind[at], row[at], u[at])
-            epoch = self._epoch(now[slow])
+            leaning = slow[biased]
+            u[leaning], _, cell[biased] = self.sampler.bias(kind[leaning], row[leaning], u[leaning])
+            epoch = self._epoch(at.clock[slow])
             density = self.move_density[move[slow], epoch, :modes]
             density *= self.cell_density[self.first_cell[kind[slow]] + cell, epoch, :modes]
-            densities[slow, 0] += chance[slow] * density[:, 0]
-            densities[slow, 1:] = density[:, 1:]
-        return kind, self.sampler.value(kind, u), np.log(np.maximum(densities, 1e-300))
+            long_density[slow], evidence[slow, 1:modes] = density[:, 0], np.log(np.maximum(density[:, 1:], 1e-300))
+        factor = (1 - chance) + chance * long_density
+        evidence[:, 0], evidence[:, -1] = np.log(factor), due * share * (long_density / factor - 1)
+        return move, self.sampler.value(kind, u), evidence
 
-    def weight(self, log_densities: Array) -> Array:
-        return 1 / (np.exp(np.minimum(log_densities, 700)) * np.diff(self.modes)).sum(axis=1)
+    def weight(self, evidence: Array) -> Array:
+        densities = np.exp(np.minimum(evidence[:, :-1], 600))
+        densities[:, 0] *= 1 + evidence[:, -1]
+        return 1 / (densities * np.diff(self.modes)).sum(axis=1)

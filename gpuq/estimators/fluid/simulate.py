@@ -1,12 +1,13 @@
-"""Fluid queues in blocks of time: draw every period of a block, sort the events, scan. Twin of kernels/fluid.h."""
+"""Fluid queues in blocks of time: draw a block's periods, sort the events, scan. Twin of kernels/fluid_path.h."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpuq.arrays import Array, ragged_range
+from gpuq.estimators.fluid.control import Control
 from gpuq.estimators.fluid.meter import BUSY, ONSET, Meter, carried_forward
-from gpuq.estimators.fluid.periods import MODES, Periods
+from gpuq.estimators.fluid.periods import MODES, RATE, Occasion, Periods
 from gpuq.estimators.philox import Random
 from gpuq.estimators.plan import Kernel, Tick
 
@@ -14,50 +15,36 @@ _OWN_STREAM, _FLOW_STREAM, _VETERAN_STREAM = 0xFFFFFFFF, 1 << 30, 1 << 31
 _BLOCK_EVENTS = 100_000
 
 
-@dataclass(frozen=True)
-class Turn:
-    kind: int
-    spawn: int
-    activity: int
-    rate: float
-    surplus: float
-    offset: float
-
-
 @dataclass(frozen=True, eq=False)
 class FluidPlan(Kernel):
     compiled_name = "FluidKernel"
     periods: Periods
     meter: Meter
+    control: Control
     capacity: float
     rate_tolerance: float
     window: float
     factor: float
-    control_mean: float
     far: float
     remainder_score: float
     remainder_divisor: float
-    leverage_above: float
-    leverage_promised: float
-    longest_surprise: float
     leaves: int
-    surprise: Array
-    roots: Array
-    rate: Array
-    active: Array
+    activity: Array
     whole: Array
-    turns: list[Turn]
+    next_kind: Array
     spawn: Array
+    roots: Array
     census: Array
     veteran: Array
-    control: Array
+    tickets: Array
+    turns: Array
+    stride: Array
     # Read by the twin alone:
-    next_kind: Array
     events_per_time: float
     periods_per_time: Array  # by source
 
     def scratch_words(self, source_words: int) -> int:
-        return 3 * self.leaves + MODES + source_words * (len(self.roots) + int((self.census >= 0).sum()))
+        return 3 * self.leaves + MODES + source_words * len(self.roots)
 
     def batch_size(self) -> int:
         events = self.leaves + 8 * self.events_per_time * self.window
@@ -77,66 +64,81 @@ class _Batch:
     def __init__(self, plan: FluidPlan, random: Random) -> None:
         self.plan, self.random, count = plan, random, random.count
         self.lanes, self.outcomes = np.arange(count), np.zeros((count, 3))
-        self.mode = np.searchsorted(plan.periods.modes[:-1], random.pair(self.lanes, _OWN_STREAM, 0)[0], "right") - 1
+        u, v = random.pair(self.lanes, _OWN_STREAM, 0)
+        self.mode = np.searchsorted(plan.periods.modes[:-1], u, "right") - 1
+        self.ticket_source, self.ticket_first, self.ticket_end = self._tickets(v)
         self.now, self.mark, self.marks = 0.0, plan.window, 0
         self.older, self.newer = np.zeros((2, count, 2))
         self.net, self.active = np.full(count, -plan.capacity), np.zeros(count)
         self.was_silent = np.zeros(count, dtype=bool)
         self.score, self.divisor, self.control, self.steps = np.zeros((4, count))
         self.survival_weight = np.ones(count)
-        self.promises = np.zeros((2, count))
-        self.log_densities = np.zeros((count, len(plan.periods.modes) - 1))
+        self.promise_end, self.promise_climb = np.zeros((2, count))
+        self.evidence = np.zeros((count, len(plan.periods.modes)))
         self.kind = np.tile(plan.roots, count)
         self.clock, self.index = np.zeros(len(self.kind)), np.zeros(len(self.kind), dtype=np.int64)
-        self.flows = (np.empty(0, dtype=np.int64), np.empty(0), np.empty(0, dtype=np.int64))  # lane, end, kind
-        self.events: list[tuple[Array, ...]] = []  # lane, time, change of rate and of activity, surprise, two promises
-        self.drawn: list[tuple[Array, ...]] = []  # lane, time, log densities
+        self.flows = (np.empty(0, dtype=np.int64), np.empty(0), np.empty(0))  # lane, end, rate
+        self.events: list[tuple[Array, ...]] = []  # lane, time, change of rate and of activity, surprise, promise
+        self.drawn: list[tuple[Array, ...]] = []  # lane, time, evidence
         self._start_veterans()
 
     def _event_time(self, clock: Array) -> Array:
         return np.ceil(clock) if self.plan.meter.slotted else clock
 
-    def _draw(
-        self, lane: Array, ended: Array, index: Array, now: Array, pair: tuple[Array, Array]
-    ) -> tuple[Array, ...]:
-        kind, length, logs = self.plan.periods.draw(ended, index, now, *pair, self.mode[lane])
+    def _tickets(self, uniform: Array) -> tuple[Array, Array, Array]:
+        """The source that each lane's ticket names, and the range of its periods."""
+        plan = self.plan
+        ticket = np.where(self.mode, len(plan.tickets), np.searchsorted(plan.tickets, uniform, "right")) - 1
+        first, end, later = np.zeros_like(ticket), np.ones_like(ticket), np.flatnonzero(ticket & 1)
+        low, high, source = plan.tickets[ticket[later]], plan.tickets[ticket[later] + 1], ticket[later] >> 1
+        first[later] = 1 + np.floor((uniform[later] - low) / (high - low) * plan.turns[source]) * plan.stride[source]
+        end[later] = first[later] + plan.stride[source]
+        return ticket >> 1, first, end
+
+    def _named(self, lane: Array, source: Array | int, index: Array) -> Array:
+        return (
+            (self.ticket_source[lane] == source) & (self.ticket_first[lane] <= index) & (index < self.ticket_end[lane])
+        )
+
+    def _draw(self, at: Occasion, pair: tuple[Array, Array], share: Array | float = 1.0) -> tuple[Array, ...]:
+        move, length, evidence = self.plan.periods.draw(at, *pair, share)
         if self.plan.meter.slotted:
-            length = np.where(self.plan.whole[kind], np.maximum(np.ceil(length), 1), length)
-        return kind, length, logs
+            length = np.where(self.plan.whole[self.plan.periods.target[move]], np.maximum(np.ceil(length), 1), length)
+        return move, length, evidence
 
-    def _begin(self, lane: Array, start: Array, ended: Array, kind: Array, length: Array, logs: Array) -> None:
-        plan, time = self.plan, self._event_time(start)
-        terms, limit = plan.surprise.reshape(-1, 3), plan.control.reshape(-1, 5)
-        surprise = terms[kind, 0] * np.minimum(length, plan.longest_surprise) + terms[kind, 1] - terms[ended, 2]
-        promises = [
-            (start + length) * (1 - 1e-9) * (part > limit[kind, 0])
-            for part in (length, length - np.maximum(plan.window - start, 0))
-        ]
-        changes = plan.rate[kind] - plan.rate[ended], plan.active[kind] - plan.active[ended]
-        self.events.append((lane, time, *changes, surprise, *promises))
-        self.drawn.append((lane, time, logs))
-        if (long := np.flatnonzero((length > limit[kind, 0]) & (start <= plan.window))).size:
-            limit, length, lead = limit[kind[long]].T, length[long], plan.window - start[long]
-            gain = limit[1] * np.minimum(length - limit[0], lead) + limit[3] * np.clip(length - limit[2], 0, lead)
-            np.add.at(self.control, lane[long], gain + limit[4] * (length - limit[0] <= lead))
+    def _begin(self, lane: Array, start: Array, move: Array, length: Array, evidence: Array) -> None:
+        plan, time, kind = self.plan, self._event_time(start), self.plan.periods.target[move]
+        notable = length > plan.control.notable[kind]
+        event = (lane, time, plan.periods.columns[RATE][move], plan.activity[move])
+        if plan.control.levered:
+            promise = (start + length) * (1 - 1e-9) * notable, plan.control.climb[kind]
+            event += (plan.periods.surprise(move, length), *promise)
+        self.events.append(event)
+        self.drawn.append((lane, time, evidence))
+        if (long := np.flatnonzero(notable)).size:
+            np.add.at(self.control, lane[long], plan.control.alone(kind[long], length[long], plan.window - start[long]))
 
-    def _start_flows(self, lane: Array, root: Array, index: Array, clock: Array, pair: tuple[Array, Array]) -> None:
-        kind, length, logs = self._draw(lane, root, index, clock, pair)
-        start = self._event_time(clock)
-        self._begin(lane, start, root, kind, length, logs)
-        self.flows = tuple(map(np.concatenate, zip(self.flows, (lane, start + length, kind), strict=True)))  # type: ignore[assignment]
+    def _start_flows(self, lane: Array, at: Occasion, pair: tuple[Array, Array], share: Array | float = 1.0) -> None:
+        move, length, evidence = self._draw(at, pair, share)
+        start = self._event_time(at.clock)
+        self._begin(lane, start, move, length, evidence)
+        started = (lane, start + length, self.plan.periods.columns[RATE][move])
+        self.flows = tuple(map(np.concatenate, zip(self.flows, started, strict=True)))  # type: ignore[assignment]
 
     def _start_veterans(self) -> None:
         plan, zero = self.plan, np.zeros(self.random.count)
         for source in np.flatnonzero(plan.census >= 0).tolist():
-            pair = self.random.pair(self.lanes, source | _VETERAN_STREAM, 0)
-            _, number, logs = self._draw(self.lanes, np.full(len(zero), plan.census[source]), zero, zero, pair)
-            self.log_densities += logs
+            named = self._named(self.lanes, source, zero)
+            census = Occasion(np.full(len(zero), plan.census[source]), zero, zero, named, self.mode)
+            _, number, evidence = self._draw(census, self.random.pair(self.lanes, source | _VETERAN_STREAM, 0))
+            self.evidence += evidence
             lane, position = ragged_range(number.astype(np.int64))
+            root, start = np.full(len(lane), plan.veteran[source]), zero[lane]
+            at = Occasion(root, start, start, named[lane] & (position == 0), self.mode[lane])
             pair = self.random.pair(lane, source | _VETERAN_STREAM, position + 1)
-            self._start_flows(lane, np.full(len(lane), plan.veteran[source]), zero[lane], zero[lane], pair)
+            self._start_flows(lane, at, pair, 1 / number[lane])
 
-    def _ended_kinds(self, first: Array, index: Array, v: Array, mode: Array) -> Array:
+    def _ended_kinds(self, first: Array, index: Array, named: Array, v: Array, mode: Array) -> Array:
         """The kind before each of a row of periods."""
         second, depth = self.plan.next_kind[first], index.shape[1]
         ended = np.column_stack([first, second, self.plan.next_kind[second]])[
@@ -146,9 +148,11 @@ class _Batch:
             # Tabulate each step's map from kind to kind, and compose the maps by doubling.
             periods, kinds = self.plan.periods, self._reachable(first[loose])
             shape = (len(loose), depth - 1, len(kinds))
-            parts = (kinds, index[loose, :-1, None], np.inf, v[loose, :-1, None], mode[loose, None, None])
-            moves = periods.choose(*(np.broadcast_to(part, shape).ravel() for part in parts))[0]
-            maps = np.searchsorted(kinds, periods.target[moves]).reshape(shape)
+            index, named, v = (part[loose, :-1, None] for part in (index, named, v))
+            *at, v = (
+                np.broadcast_to(p, shape).ravel() for p in (kinds, index, np.inf, named, mode[loose, None, None], v)
+            )
+            maps = np.searchsorted(kinds, periods.target[periods.choose(Occasion(*at), v)[0]]).reshape(shape)
             for power in range((depth - 2).bit_length()):
                 maps[:, 1 << power :] = np.take_along_axis(maps[:, 1 << power :], maps[:, : -(1 << power)], axis=2)
             ended[loose, 1:] = kinds[maps[np.arange(len(loose)), :, np.searchsorted(kinds, first[loose])]]
@@ -167,39 +171,36 @@ class _Batch:
         while (due := due[self._event_time(self.clock[due]) < end]).size:
             # Tilted draws depend on the clock, so they come one at a time.
             expected = np.median((end - self.clock[due]) * plan.periods_per_time[due % sources])
-            serial = self.clock[due].min() < plan.periods.horizon or len(plan.rate) > 40 * len(np.unique(plan.roots))
+            serial = self.clock[due].min() < plan.periods.horizon or len(plan.whole) > 40 * len(np.unique(plan.roots))
             depth = 1 if serial else int(np.clip(expected + np.sqrt(expected), 1, 2 * _BLOCK_EVENTS // len(due) + 1))
             lane, source = np.divmod(due, sources)
             index = self.index[due, None] + np.arange(depth)
             u, v = self.random.pair(lane[:, None], source[:, None], index)
-            ended = self._ended_kinds(self.kind[due], index, v, self.mode[lane]).ravel()
-            lane, source, now, index = (
-                *(np.repeat(part, depth) for part in (lane, source, self.clock[due])),
-                index.ravel(),
-            )
-            kind, length, logs = self._draw(lane, ended, index, now, (u.ravel(), v.ravel()))
+            named = self._named(lane[:, None], source[:, None], index)
+            ended = self._ended_kinds(self.kind[due], index, named, v, self.mode[lane]).ravel()
+            lane, source, now = (np.repeat(part, depth) for part in (lane, source, self.clock[due]))
+            at = Occasion(ended, index.ravel(), now, named.ravel(), self.mode[lane])
+            move, length, evidence = self._draw(at, (u.ravel(), v.ravel()))
             clocks = np.cumsum(np.column_stack([self.clock[due], length.reshape(-1, depth)]), axis=1)
             inside = self._event_time(clocks[:, :-1]) < end
             taken, rows, kept = inside.sum(axis=1), np.arange(len(due)), np.flatnonzero(inside)
-            self.clock[due], self.kind[due] = clocks[rows, taken], kind[rows * depth + taken - 1]
+            self.clock[due], self.kind[due] = clocks[rows, taken], plan.periods.target[move[rows * depth + taken - 1]]
             self.index[due] += taken
             start = clocks[:, :-1].ravel()
-            self._begin(lane[kept], start[kept], ended[kept], kind[kept], length[kept], logs[kept])
-            if (at := kept[plan.spawn[ended[kept]] >= 0]).size:
-                pair = self.random.pair(lane[at], source[at] | _FLOW_STREAM, index[at])
-                self._start_flows(lane[at], plan.spawn[ended[at]], index[at], start[at], pair)
-        lane, time, kind = self.flows
+            self._begin(lane[kept], start[kept], move[kept], length[kept], evidence[kept])
+            if (new := kept[plan.spawn[ended[kept]] >= 0]).size:
+                at = Occasion(plan.spawn[ended[new]], at.position[new], start[new], at.named[new], at.mode[new])
+                self._start_flows(lane[new], at, self.random.pair(lane[new], source[new] | _FLOW_STREAM, at.position))
+        lane, time, rate = self.flows
         running = np.isin(lane, self.lanes)
         over = running & (time < end)
-        self.events.append(
-            (lane[over], time[over], -plan.rate[kind[over]], -plan.active[kind[over]], *np.zeros((3, over.sum())))
-        )
-        self.flows = (lane[running & ~over], time[running & ~over], kind[running & ~over])
+        extras = np.zeros((3 * plan.control.levered, over.sum()))
+        self.events.append((lane[over], time[over], -rate[over], np.full(over.sum(), -1), *extras))
+        self.flows = (lane[running & ~over], time[running & ~over], rate[running & ~over])
 
     def _segments(self, end: float) -> tuple[Array, ...]:
         """Rows of boundary times, of net rate and activity between them, and of the events' surprises and promises."""
         lane, *columns = map(np.concatenate, zip(*self.events, strict=True))
-        columns = columns[: 6 if self.plan.leverage_promised else 3]
         self.events = []
         row = np.searchsorted(self.lanes, lane).astype(np.uint16)
         order = np.argsort(row, kind="stable")
@@ -219,14 +220,14 @@ class _Batch:
         self.net[self.lanes], self.active[self.lanes] = net[:, -1], active[:, -1]
         return times, np.where(np.abs(net) > self.plan.rate_tolerance, net, 0), active > 0, *extras
 
-    def _leverage(self, copy: int, content: Array, after: Array, times: Array, promises: Array) -> Array:
-        """At the start of each segment. A promise counts from the first time after its own."""
-        plan, lanes, now = self.plan, self.lanes, times[:, :-1]
-        made = np.maximum.accumulate(np.maximum(promises[:, :-1], self.promises[copy, lanes, None]), axis=1)
-        promise = carried_forward(self.promises[copy, lanes], made, np.diff(times, axis=1) > 0)
-        self.promises[copy, lanes] = promise[:, -1]
-        above = np.column_stack([content, after[:, :-1]]) > plan.meter.level
-        return np.where(above, plan.leverage_above, plan.leverage_promised * (now < promise[:, :-1]))
+    def _promises(self, times: Array, ends: Array, climbs: Array) -> tuple[Array, Array]:
+        """Time left and climb, at the start of each segment. A promise counts from the first time after its own."""
+        end, climb, moves = self.promise_end[self.lanes], self.promise_climb[self.lanes], np.diff(times, axis=1) > 0
+        latest = np.maximum.accumulate(np.column_stack([end, ends[:, :-1]]), axis=1)
+        made = carried_forward(climb, climbs[:, :-1], np.diff(latest, axis=1) > 0)[:, 1:]
+        end, climb = carried_forward(end, latest[:, 1:], moves), carried_forward(climb, made, moves)
+        self.promise_end[self.lanes], self.promise_climb[self.lanes] = end[:, -1], climb[:, -1]
+        return end[:, :-1] - times[:, :-1], climb[:, :-1]
 
     def advance(self) -> None:
         plan, meter, lanes = self.plan, self.plan.meter, self.lanes
@@ -238,18 +239,20 @@ class _Batch:
         if meter.measure == ONSET:
             sending = carried_forward(~self.was_silent[lanes], active, real)
             onset, self.was_silent[lanes] = sending[:, 1:] & ~sending[:, :-1], ~sending[:, -1]
-        score, *older = meter.advance(self.older[lanes], times, net, active, onset)
-        if surprises:
-            score -= surprises[0][:, :-1] * self._leverage(0, self.older[lanes, 0], older[0], times, surprises[1])
-            self.promises[1, lanes] = np.maximum(
-                self.promises[1, lanes], surprises[2].max(axis=1) * (self.now < plan.window)
-            )
+        promises = self._promises(times, *surprises[1:]) if surprises else None
+
+        def advanced(copy: Array, onset: Array) -> tuple[Array, ...]:
+            score, after, since = meter.advance(copy, times, net, active, onset)
+            if promises:
+                before = np.column_stack([copy[:, 0], after[:, :-1]])
+                score -= surprises[0][:, :-1] * plan.control.leverage(before, *promises)
+            return score, after, since
+
+        score, *older = advanced(self.older[lanes], onset)
         self.older[lanes] = np.column_stack([part[:, -1] for part in older])
         stop, going = np.full(len(self.mode), np.inf), np.ones(len(lanes), dtype=bool)
         if self.now >= plan.window:
-            lost, *newer = meter.advance(self.newer[lanes], times, net, active, onset & (times[:, :-1] > plan.window))
-            if surprises:
-                lost -= surprises[0][:, :-1] * self._leverage(1, self.newer[lanes, 0], newer[0], times, surprises[2])
+            lost, *newer = advanced(self.newer[lanes], onset & (times[:, :-1] > plan.window))
             self.newer[lanes] = np.column_stack([part[:, -1] for part in newer])
             met = meter.met((older[0], older[1]), (newer[0], newer[1]), times[:, 1:]) & real
             going &= ~met.any(axis=1)
@@ -257,20 +260,20 @@ class _Batch:
             score = (score - lost) * (times[:, :-1] < stop[lanes, None])
         self.score[lanes] += self.survival_weight[lanes] * score.sum(axis=1)
         if self.drawn:
-            lane, time, logs = map(np.concatenate, zip(*self.drawn, strict=True))
-            for mode, column in enumerate((logs * (time < stop[lane])[:, None]).T):
-                self.log_densities[:, mode] += np.bincount(lane, column, len(stop))
+            lane, time, evidence = map(np.concatenate, zip(*self.drawn, strict=True))
+            for mode, column in enumerate((evidence * (time < stop[lane])[:, None]).T):
+                self.evidence[:, mode] += np.bincount(lane, column, len(stop))
         self.now, self.drawn = end, []
         if end == self.mark:
             going = self._roulette(going)
         done, self.lanes = lanes[~going], lanes[going]
-        weight = plan.periods.weight(self.log_densities[done]) / plan.window
-        total = plan.factor * (plan.control_mean + weight * (self.score[done] - self.control[done]))
+        weight = plan.periods.weight(self.evidence[done]) / plan.window
+        total = plan.factor * (plan.control.mean + weight * (self.score[done] - self.control[done]))
         self.outcomes[done] = np.column_stack([total, weight * self.divisor[done], self.steps[done]])
 
     def _roulette(self, going: Array) -> Array:
         self.mark, self.marks = 2 * self.mark, self.marks + 1
-        descending = (self.now >= self.promises[0, self.lanes]) & (self.plan.leverage_above > 0)
+        descending = (self.now >= self.promise_end[self.lanes]) & (self.plan.control.above > 0)
         playing = going & (np.where(descending, self.older[self.lanes, 0], self.newer[self.lanes, 0]) > self.plan.far)
         if self.plan.meter.measure == BUSY:
             playing &= self.now - self.newer[self.lanes, 1] > self.plan.meter.level

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gpuq.estimators.fluid.kinds import Boost
-from gpuq.estimators.fluid.long_periods import Goal, Planting, plan_planting
+from gpuq.estimators.fluid.boost import Boost
+from gpuq.estimators.fluid.control import NEVER, Hedge
+from gpuq.estimators.fluid.long_periods import Goal, Member, Planting, plan_planting
 from gpuq.estimators.fluid.tilting import Tilts, plan_tilts, survey
-from gpuq.models.traffic import Group
 
-NEVER = 1e300
 MAX_TILTED_STATES = 400
+_FEWEST_WINDOW_EVENTS = 24
 _WINDOW_EVENTS = 4000  # a longer window averages more noise, but costs as much when nothing happens in it
 
 
@@ -25,8 +25,7 @@ class Strategy:
     boost: Boost = field(default_factory=Boost)
     tilts: Tilts | None = None
     planted_share: float = 1.0
-    controlled: bool = False  # by the fluid limit of each long period
-    climb: float = 0.0  # if positive, also by the chance excess of the others
+    hedge: Hedge = field(default_factory=Hedge)
     path: float = 0.0  # about how long a path that scores lasts
     caveat: str = ""
 
@@ -46,7 +45,7 @@ def _power_like(planting: Planting) -> bool:
     return planting.steepness < (12 if planting.overlap == 1 else 2.5 * planting.overlap + 2)
 
 
-def _caps(planting: Planting, share: float) -> dict[tuple[Group, int], float]:
+def _caps(planting: Planting, share: float) -> dict[Member, float]:
     return {member: share * length for member, (_, length) in planting.expected.items()}
 
 
@@ -79,29 +78,33 @@ def _planted(goal: Goal, planting: Planting, *, crowded: bool) -> Strategy:
         return Strategy(length / 8, _far(goal, 4), _overlapping(planting), path=2 * length)
     shortest = 2 if goal.is_duration or goal.measure == "pmf" else 0.2
     lengths = float(np.clip(_WINDOW_EVENTS / traffic.events_per_time / length, shortest, 4))
+    lengths = max(lengths, _FEWEST_WINDOW_EVENTS / traffic.events_per_time / length)
+    # How far the other periods move the length needed: on average, and either way.
     variance = traffic.variance(length)
     if goal.measure == "activity_period":
-        spread = 1 / max(traffic.onset_rate, 1e-100)
+        shift = smear = 0.5 / max(traffic.onset_rate, 1e-100)
     elif goal.measure == "busy_period":
-        spread = math.sqrt(variance * goal.size) / (climb + goal.drift)
+        shift, smear = 0, math.sqrt(variance * goal.size) / (climb + goal.drift)
     else:
-        spread = math.sqrt(variance * length) / climb + variance / goal.drift / climb
+        shift, smear = variance / (2 * goal.drift * climb), math.sqrt(variance * length) / climb
+    early = 0.4 / (1 + lengths / 2)
     boost = Boost(
         planting.expected,
-        at_start=0.5 / (1 + lengths / 2),
-        in_window=(0.2 + 0.15 * lengths) * (1.6 if crowded else 1),
-        fade=0.5 if crowded else 0.2,
+        at_start=0.3 * early,
+        in_window=0.3 * (0.2 + 0.15 * min(lengths, 4)) * (1.6 if crowded else 1),
+        fade=1.0 if crowded else 0.6,
+        forced=(0.65 * early, 0.65 * (1 - early)),
         shares=(0.15, 0.25, 0.6) if crowded else (0.15, 0.6, 0.25),
-        blur=float(np.clip(2.2 * spread / length, 0.01, 0.5)),
+        blur=float(np.clip(2.2 * (smear + 2 * shift) / length, 0.01, 0.5)),
     )
-    # Where the gap between the copies is small beside the content's own noise, the second control adds more noise
-    # than it removes.
-    steady = not goal.is_duration and min(lengths, 1) * goal.size > variance / goal.drift
-    controlled = planting.probability < 0.1
-    far = _far(goal, 1.1 if controlled else 4)
-    return Strategy(
-        lengths * length, far, boost, controlled=controlled, climb=climb * (controlled and steady), path=2 * length
+    if planting.probability >= 0.1:
+        return Strategy(lengths * length, _far(goal, 4), boost, path=2 * length)
+    # Where the gap between the copies is small beside the content's own noise, leverage adds more than it removes.
+    steady = min(lengths, 1) * goal.size > variance / goal.drift
+    hedge = Hedge(
+        tuple(planting.expected), -min(shift / length, 0.2), min(smear / length, 0.35), variance * steady, climb
     )
+    return Strategy(lengths * length, _far(goal, 1.1), boost, hedge=hedge, path=2 * length)
 
 
 def _tilted(goal: Goal, planting: Planting | None) -> Strategy:

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuq.arrays import Array, coarsen, geometric_grid
 from gpuq.estimators.cells import Cells, thresholds
-from gpuq.estimators.fluid.long_periods import Goal
+from gpuq.estimators.fluid.long_periods import Goal, Member
 from gpuq.estimators.plan import planning_tick
 from gpuq.models.traffic import Group
 from gpuq.tables.tabulated import Tabulated
@@ -162,7 +162,7 @@ class Survey:
 
 
 def _exponents(
-    goal: Goal, thetas: Array, times: Array, cutter: Cutter, caps: Mapping[tuple[Group, int], float]
+    goal: Goal, thetas: Array, times: Array, cutter: Cutter, caps: Mapping[Member, float]
 ) -> tuple[dict[Group, Growth], Array]:
     """theta * (input needed) - cumulant, by time (for activity periods, by the number of sources kept on) and tilt."""
     traffic, counting = goal.traffic, goal.measure == "activity_period"
@@ -184,7 +184,7 @@ def _exponents(
     return growth, coarsen(np.outer(needed, thetas) - cumulant)[-1 if goal.is_duration else 0 :]
 
 
-def survey(goal: Goal, length: float, caps: Mapping[tuple[Group, int], float]) -> Survey:
+def survey(goal: Goal, length: float, caps: Mapping[Member, float]) -> Survey:
     """A coarse search for the likeliest horizon and tilt, with periods cut off at `caps`."""
     traffic = goal.traffic
     slowest = max(law.mean for group in traffic.groups for law in group.tables)
@@ -207,7 +207,7 @@ def survey(goal: Goal, length: float, caps: Mapping[tuple[Group, int], float]) -
     return Survey(float(by_time[best]), float(thetas[np.argmax(table[best])]), float(time), float(memory))
 
 
-def plan_tilts(goal: Goal, rough: Survey, marks: tuple[float, ...], caps: Mapping[tuple[Group, int], float]) -> Tilts:
+def plan_tilts(goal: Goal, rough: Survey, marks: tuple[float, ...], caps: Mapping[Member, float]) -> Tilts:
     traffic, states = goal.traffic, sum(len(group.rates) for group in goal.traffic.groups)
     last = rough.time * (1 if goal.is_duration else 10)
     first = max(min(traffic.period, rough.time) / 16, 1e-4 * rough.time, traffic.slotted)
