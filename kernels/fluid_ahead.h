@@ -87,17 +87,16 @@ static GPUQ_OUTLINE void draw_ahead(const FluidPlan& plan, const Random random, 
       own.surprises[i] += flows.surprises[i];
     }
   }
-  const bool slotted = plan.meter.slotted;
+  double clock = source.clock;
+  GPUQ_ROLLED
+  for (int i = 0; i < kVectorWidth; ++i) source.clocks[i] = clock += own.lengths[i];
+  const i64 slotted = plan.meter.slotted;
   GPUQ_SIMD
   for (int i = 0; i < kVectorWidth; ++i) {
     source.moves[i] = own.moves[i], source.rates[i] = own.rates[i], source.surprises[i] = own.surprises[i];
     source.factors[i] = own.factors[i], source.terms[i] = own.terms[i];
-  }
-  double clock = source.clock;
-  GPUQ_UNROLL
-  for (int i = 0; i < kVectorWidth; ++i) {
-    source.clocks[i] = clock += own.lengths[i];
-    source.keys[i] = calendar.key(slot, slotted ? round_up(clock) : clock);
+    const double end = source.clocks[i], whole = round_up(end);
+    source.keys[i] = calendar.key(slot, slotted ? whole : end);
   }
   source.count = count;
 }

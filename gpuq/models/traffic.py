@@ -94,6 +94,11 @@ class Traffic:
         """The highest rate of one source."""
         return max(float(group.rates.max()) for group in self.groups)
 
+    @property
+    def tail_index(self) -> float:
+        """Of the heaviest sending periods."""
+        return min(group.tables[state].tail_index for group in self.groups for state in np.flatnonzero(group.rates))
+
     def variance(self, longest: float) -> float:
         """Roughly that of the input per unit of time, with periods cut off at `longest`."""
         total = 0.0

@@ -20,6 +20,7 @@ class Boost:
     forced: tuple[float, float] = (0, 0)  # chances that the ticket plants one more: at time 0, and in the window
     shares: tuple[float, float, float] = (1, 0, 0)  # of lengths beyond the one needed, near it, and short of it
     blur: float = 0.5  # how near, as a share of that length
+    lean: float = 0.0  # the short ones have a density like length^-lean
 
     @property
     def marks(self) -> tuple[float, ...]:
@@ -41,7 +42,7 @@ class Boost:
     def weights(self, cells: Cells, law: Tabulated, length: float) -> Array:
         shorter = (cells.mean < length) & (cells.mean > min(2 * law.scale, length / 4))
         ceiling = np.append(cells.high[0], cells.low[:-1]).clip(0, length)
-        evenly = shorter * np.maximum(ceiling - cells.low, 0) / cells.mass
+        evenly = shorter * np.maximum(ceiling - cells.low, 0) / cells.mass / np.where(shorter, cells.mean, 1) ** self.lean
         parts = zip(
             self.shares, (cells.mean >= length, np.abs(cells.mean - length) < self.blur * length, evenly), strict=True
         )

@@ -85,11 +85,9 @@ def plan_control(goal: Goal, hedge: Hedge, kinds: list[Member | None], level: fl
 
 def _worth(goal: Goal, hedge: Hedge) -> tuple[float, float]:
     """The score of a unit of input: above the level, and on a climb that will pass it."""
-    if hedge.variance <= 0 or goal.is_duration or goal.measure == "pmf":
+    if hedge.variance <= 0 or not goal.has_leverage:
         return 0.0, 0.0
     if goal.is_loss:
         return 1.0, float(hedge.climb > 0)
-    if math.isfinite(goal.buffer):
-        return 0.0, 0.0
     above = (goal.traffic.onset_rate if goal.measure == "tail_at_onset" else 1) / goal.drift
     return above, above + (goal.measure == "tail") / hedge.climb if hedge.climb > 0 else 0.0

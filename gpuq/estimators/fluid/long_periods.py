@@ -33,6 +33,11 @@ class Goal:
         return self.measure in LOSSES
 
     @property
+    def has_leverage(self) -> bool:
+        """Whether the worth of a unit of input is known, as it is for loss and for time above a level."""
+        return self.is_loss or (self.measure in ("tail", "tail_at_onset") and math.isinf(self.buffer))
+
+    @property
     def size(self) -> float:
         """The level, kept off zero."""
         return max(self.level, 0.05 * self.traffic.period * (1 if self.is_duration else self.traffic.peak))

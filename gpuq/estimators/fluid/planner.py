@@ -42,13 +42,13 @@ def fluid_plan(question: Question, method: str) -> Plan:
         counting = _kernel(question, goal, replace(plain, window=float(window)))
         denominator = replace(counting, meter=replace(counting.meter, level=-0.5))
     if method == "crude":
-        heaviest = min(g.tables[state].tail_index for g in traffic.groups for state in np.flatnonzero(g.rates))
-        averaged = question.measure in (*LOSSES, "tail", "tail_at_onset") and heaviest <= 2
+        averaged = question.measure in (*LOSSES, "tail", "tail_at_onset") and traffic.tail_index <= 2
         return Plan("crude", kernel, pilot=512, caveat=INFINITE_VARIANCE * averaged, denominator=denominator)
     # Short paths are cheap and their scores skewed, so take many; long controlled ones average their own noise.
     events = len(kernel.roots) + 10 + (strategy.window + strategy.path) * traffic.events_per_time
-    fewest = 32 if strategy.hedge.members and question.measure != "pmf" else 1024
-    pilot = int(np.clip(1.5e6 / events, fewest, 32_768))
+    calm = strategy.hit_time or (strategy.hedge.members and not strategy.tilts and question.measure != "pmf")
+    fewest = 32 if calm else 1024
+    pilot = max(int(np.clip(1.5e6 / events, fewest, 32_768)), math.ceil(100 * strategy.hit_time / kernel.window))
     return Plan(
         "importance", kernel, minimum=min(pilot, 500), pilot=pilot, caveat=strategy.caveat, denominator=denominator
     )

@@ -5,6 +5,7 @@ The constants here were tuned for time to a given precision. They change the var
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import TypeGuard
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from gpuq.estimators.fluid.long_periods import Goal, Member, Planting, plan_plan
 from gpuq.estimators.fluid.tilting import Tilts, plan_tilts, survey
 
 MAX_TILTED_STATES = 400
+_HEAVIEST_UNPLANTED = 2.2  # tail index; near 2, the true law leaves the scores' variance barely finite
 _FEWEST_WINDOW_EVENTS = 24
 _WINDOW_EVENTS = 4000  # a longer window averages more noise, but costs as much when nothing happens in it
 
@@ -27,6 +29,7 @@ class Strategy:
     planted_share: float = 1.0
     hedge: Hedge = field(default_factory=Hedge)
     path: float = 0.0  # about how long a path that scores lasts
+    hit_time: float = 0.0  # without proposals: the mean time between visits to the level
     caveat: str = ""
 
 
@@ -65,7 +68,36 @@ def choose_strategy(goal: Goal) -> Strategy:
     # Planting alone will do where the periods have power-like tails, and many short ones are not a rival.
     if planting and _power_like(planting) and _crowd(goal, planting, 0.25) < (10 if goal.is_duration else 0.3):
         return _planted(goal, planting, crowded=_crowd(goal, planting, 0.6) > (3 if goal.is_duration else 1.5))
-    return _tilted(goal, planting)
+    return _common(goal, planting) or _tilted(goal, planting)
+
+
+def _relaxation(goal: Goal) -> float:
+    """How long a Brownian content takes to forget, where that is a fair model: many periods long. Else 0."""
+    traffic = goal.traffic
+    time = traffic.variance(goal.size / goal.drift) / goal.drift**2
+    slowest = max(law.mean for group in traffic.groups for law in group.tables)
+    return time if goal.has_leverage and time > 4 * slowest else 0.0
+
+
+def _lone_and_power_like(planting: Planting | None) -> TypeGuard[Planting]:
+    return planting is not None and planting.overlap == 1 and _power_like(planting)
+
+
+def _common(goal: Goal, planting: Planting | None) -> Strategy | None:
+    """Where the true law reaches the level often, control variates alone beat the tilts, whose draws are slow."""
+    if not goal.has_leverage or goal.traffic.tail_index <= _HEAVIEST_UNPLANTED:
+        return None
+    hedge, waits = Hedge(variance=goal.traffic.variance(goal.size / goal.drift)), []
+    if _lone_and_power_like(planting):
+        hedge = Hedge(tuple(planting.expected), -0.2, 0.35, hedge.variance, planting.climb)
+        waits += [planting.length / planting.probability] * (planting.probability > 0.002)
+    relaxation, rarity = _relaxation(goal), 2 * goal.drift * goal.size / max(hedge.variance, 1e-300)
+    if relaxation and rarity < (6.5 if hedge.members else 5):
+        waits.append(relaxation * math.exp(rarity))
+    if not waits:
+        return None
+    plain = plain_strategy(goal)
+    return replace(plain, window=max(4 * plain.window, 16 * relaxation), hedge=hedge, hit_time=min(waits))
 
 
 def _overlapping(planting: Planting) -> Boost:
@@ -91,12 +123,16 @@ def _planted(goal: Goal, planting: Planting, *, crowded: bool) -> Strategy:
     boost = Boost(
         planting.expected,
         at_start=0.3 * early,
-        in_window=0.3 * (0.2 + 0.15 * min(lengths, 4)) * (1.6 if crowded else 1),
-        fade=1.0 if crowded else 0.6,
+        in_window=0.06 + 0.045 * min(lengths, 4),
+        fade=0.6,
         forced=(0.65 * early, 0.65 * (1 - early)),
-        shares=(0.15, 0.25, 0.6) if crowded else (0.15, 0.6, 0.25),
+        shares=(0.15, 0.6, 0.25),
         blur=float(np.clip(2.2 * (smear + 2 * shift) / length, 0.01, 0.5)),
     )
+    if crowded and goal.measure == "activity_period":  # a chain of fairly long periods will do
+        boost = replace(boost, in_window=1.6 * boost.in_window, fade=1.0, shares=(0.15, 0.25, 0.6))
+    elif crowded:  # a few middling ones and some luck will do
+        boost = replace(boost, in_window=3.5 * boost.in_window, fade=0.5, shares=(0.12, 0.2, 0.68), lean=1.2)
     if planting.probability >= 0.1:
         return Strategy(lengths * length, _far(goal, 4), boost, path=2 * length)
     # Where the gap between the copies is small beside the content's own noise, leverage adds more than it removes.
@@ -114,6 +150,11 @@ def _tilted(goal: Goal, planting: Planting | None) -> Strategy:
     rough = survey(goal, planting.length if planting else 0, caps)
     if rough.exponent < 0.5:  # not rare at all
         return Strategy(max(rough.memory, goal.traffic.period), _far(goal, 8), boost)
+    if _lone_and_power_like(planting) and _relaxation(goal):  # a busy link: the planted paths keep their controls
+        planted = _planted(goal, planting, crowded=True)
+        if planted.hedge.variance:
+            tilts = plan_tilts(goal, rough, planted.boost.marks, caps)
+            return replace(planted, far=_far(goal, 4), tilts=tilts, planted_share=0.6, path=2 * tilts.time)
     tilts = plan_tilts(goal, rough, boost.marks, caps)
     window = min(tilts.time / 3, 3 / (tilts.theta * goal.drift))
     likely = planting is not None and planting.probability > 0.03 * math.exp(-tilts.exponent)
