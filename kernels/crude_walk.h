@@ -43,44 +43,58 @@ struct CrudeWalkKernel {
     return (content > plan.low && content <= plan.high) * plan.inside + plan.loss * greater(offered - top, 0.0);
   }
 
-  // A vector of slots within the window, where one law gives the capacity and one the arrivals.
+#ifndef __CUDACC__
+  // A batch of slots within the window, where one law gives the capacity and one the arrivals. The batch is cut into
+  // runs that advance side by side: a run takes any content q to clamp(q + walked, emptied, filled), which gives the
+  // next run its start.
+  static constexpr int kBatch = 128, kRuns = 8;
   GPUQ_OUTLINE void plain_slots(const Plan& plan, const Random random) {
-    double drained[kVectorWidth], change[kVectorWidth], contents[kVectorWidth];
-    draws.load(random, slot / kVectorWidth);
+    alignas(64) double u[kBatch], v[kBatch], drained[kBatch], change[kBatch];
+    random.block<kBatch, kRuns>(0, slot, u, v);
     const Table &capacity = plan.quantiles[plan.law[0]], &arrivals = plan.quantiles[plan.law[1]];
-    quantiles_of(capacity, capacity, draws.firsts, drained);
-    quantiles_of(arrivals, arrivals, draws.seconds, change);
+    quantiles_of<kBatch>(capacity, capacity, u, drained);
+    quantiles_of<kBatch>(arrivals, arrivals, v, change);
     const double scale = plan.walk.scale[0], top = plan.walk.buffer, low = plan.low, high = plan.high;
+    alignas(64) double walked[kRuns], emptied[kRuns], filled[kRuns], content[kRuns], inside[kRuns], lost[kRuns];
     GPUQ_SIMD
-    for (int i = 0; i < kVectorWidth; ++i) change[i] += scale * drained[i];
-    double content = older;
-    if (top < 1e200) {
+    for (int run = 0; run < kRuns; ++run) {
+      double sum = 0, least = 0, most = top;
       GPUQ_UNROLL
-      for (int i = 0; i < kVectorWidth; ++i) contents[i] = content = clamp(content + change[i], 0.0, top);
-    } else {
-      // The content is the walk less its least value so far: two short chains of dependent operations, not one long.
-      double walked = 0, least = -content;
-      GPUQ_UNROLL
-      for (int i = 0; i < kVectorWidth; ++i) {
-        walked += change[i];
-        least = lesser(least, walked);
-        contents[i] = content = walked - least;
+      for (int i = 0; i < kBatch; i += kRuns) {
+        const double step = change[i + run] += scale * drained[i + run];
+        sum += step, least = clamp(least + step, 0.0, top), most = clamp(most + step, 0.0, top);
       }
+      walked[run] = sum, emptied[run] = least, filled[run] = most;
     }
-    i64 inside = 0;
-    GPUQ_ROLLED
-    for (int i = 0; i < kVectorWidth; ++i) inside += (contents[i] > low) & (contents[i] <= high);
-    score += inside * plan.inside;
-    older = plan.walk.settle(content, top);
-    slot += kVectorWidth;
+    double next = older;
+    for (int run = 0; run < kRuns; ++run)
+      content[run] = next, next = clamp(next + walked[run], emptied[run], filled[run]);
+    GPUQ_SIMD
+    for (int run = 0; run < kRuns; ++run) {
+      double q = content[run], count = 0, spilt = 0;
+      GPUQ_UNROLL
+      for (int i = 0; i < kBatch; i += kRuns) {
+        q += change[i + run];
+        spilt += greater(q - top, 0.0);
+        q = clamp(q, 0.0, top);
+        count += (q > low) & (q <= high) ? 1.0 : 0.0;
+      }
+      inside[run] = count, lost[run] = spilt;
+    }
+    for (int run = 0; run < kRuns; ++run) score += inside[run] * plan.inside + lost[run] * plan.loss;
+    older = plan.walk.settle(next, top);
+    slot += kBatch;
   }
+#endif
 
   GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* ages, Outcome& outcome) {
     const Walk& walk = plan.walk;
-    if (slot + kVectorWidth <= plan.window && walk.pairs == 1 && !walk.dam && plan.loss == 0) {
+#ifndef __CUDACC__
+    if (slot + kBatch <= plan.window && walk.pairs == 1 && !walk.dam) {
       plain_slots(plan, random);
       return false;
     }
+#endif
     u64 index = 2 * walk.pairs * slot;
     double change = 0, top = walk.buffer;
     for (int stage = 0; stage < walk.scale.size; ++stage) {

@@ -26,7 +26,8 @@ struct Ahead {
   // Fills in what follows from the moves and lengths. Returns how many come before the first planted or notable one.
   GPUQ_INLINE int weigh(const FluidPlan& plan, i64 index) {
     const Periods& periods = plan.periods;
-    alignas(64) double chances[kVectorWidth], below[kVectorWidth];
+    alignas(64) double chances[kVectorWidth];
+    Words flags = {};
     const double* table = periods.moves.data();
     GPUQ_UNROLL
     for (int start = 0; start < kVectorWidth; start += kRegisterWidth) {
@@ -37,16 +38,15 @@ struct Ahead {
       const Reals position = real_from(counting_from(start) | 0x4330000000000000ull) + ((double)index - 0x1p52);
       const Reals chance = periods.boost(move, position);
       *(Reals*)(chances + start) = chance;
-      *(Reals*)(below + start) = move[kBelow];
+      const Words bit = (Words{} + 1) << counting_from(start);
+      flags |= *(const Reals*)(v + start) < chance ? bit : Words{};
+      flags |= *(const Reals*)(u + start) < move[kBelow] ? bit : Words{};
       *(Reals*)(rates + start) = move[kRate];
       *(Reals*)(surprises + start) = Periods::surprise(move, *(const Reals*)(lengths + start));
       *(Reals*)(factors + start) = 1 - chance;
       *(Reals*)(terms + start) = -Periods::ticket(move, position);
     }
-    u64 unusual = 0;
-#pragma omp simd reduction(| : unusual)
-    for (u64 i = 0; i < kVectorWidth; ++i) unusual |= (u64)((v[i] < chances[i]) | (u[i] < below[i])) << i;
-    for (; unusual; unusual &= unusual - 1) {
+    for (u64 unusual = any_bits(flags); unusual; unusual &= unusual - 1) {
       const int i = __builtin_ctzll(unusual), move = (int)moves[i], kind = (int)periods.target[move];
       if (v[i] < chances[i] || lengths[i] > plan.control.notable[kind]) return i;
       const int cell = periods.sampler.cell_of(kind, u[i]);

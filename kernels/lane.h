@@ -50,9 +50,9 @@ GPUQ_INLINE void run_lane(const typename Kernel::Plan& plan, const Job job, doub
 
 // For the generator's known answers: words holds a counter and a key, and gets the output in place of the counter.
 GPUQ_INLINE void philox_in_place(u32* words) {
-  u64 a = words[0], b = words[1], c = words[2], d = words[3];
-  philox(a, b, c, d, words[4], words[5]);
-  words[0] = (u32)a, words[1] = (u32)b, words[2] = (u32)c, words[3] = (u32)d;
+  u64 counters[1][4] = {{words[0], words[1], words[2], words[3]}};
+  philox(counters, words[4], words[5]);
+  for (int i = 0; i < 4; ++i) words[i] = (u32)counters[0][i];
 }
 
 // The launchers reserve this much for a Lane, and for each fluid source.

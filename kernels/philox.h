@@ -4,16 +4,20 @@
 #pragma once
 #include "vectors.h"
 
-// Word is u64 or a vector of them; only the low 32 bits of each count.
-template <class Word>
-GPUQ_INLINE void philox(Word& a, Word& b, Word& c, Word& d, u32 key0, u32 key1) {
+// Word is u64 or a vector of them; only the low 32 bits of each count. Several counters at once hide the latency.
+template <class Word, int kCounters>
+GPUQ_INLINE void philox(Word (&counters)[kCounters][4], u32 key0, u32 key1) {
   GPUQ_UNROLL
   for (int round = 0; round < 10; ++round) {
-    const Word first = wide_product(a, 0xD2511F53u), second = wide_product(c, 0xCD9E8D57u);
-    a = (second >> 32) ^ b ^ (u64)key0;
-    c = (first >> 32) ^ d ^ (u64)key1;
-    b = second;
-    d = first;
+    GPUQ_UNROLL
+    for (int n = 0; n < kCounters; ++n) {
+      Word* words = counters[n];
+      const Word first = wide_product(words[0], 0xD2511F53u), second = wide_product(words[2], 0xCD9E8D57u);
+      words[0] = (second >> 32) ^ words[1] ^ (u64)key0;
+      words[2] = (first >> 32) ^ words[3] ^ (u64)key1;
+      words[1] = second;
+      words[3] = first;
+    }
     key0 += 0x9E3779B9u;
     key1 += 0xBB67AE85u;
   }
@@ -27,30 +31,44 @@ struct Random {
   u64 seed;
   u64 replication;
 
-  // Two odd multiples of 2^-53, so never 0 or 1.
-  template <class Word, class Real>
-  GPUQ_INLINE void fill(u32 stream, Word draw, Real& first, Real& second) const {
-    Word a = draw, b = Word{} + (u64)stream, c = Word{} + replication, d = (replication >> 32) | (draw >> 32 << 16);
-    philox(a, b, c, d, (u32)seed, (u32)(seed >> 32));
-    first = real_from(0x3FF0000000000000ull | (a << 32 | (b & 0xFFFFFFFFull)) >> 12) - (1 - 0x1p-53);
-    second = real_from(0x3FF0000000000000ull | (c << 32 | (d & 0xFFFFFFFFull)) >> 12) - (1 - 0x1p-53);
+  template <class Word>
+  GPUQ_INLINE void set_counter(Word* words, u32 stream, Word draw) const {
+    words[0] = draw, words[1] = Word{} + (u64)stream, words[2] = Word{} + replication;
+    words[3] = (replication >> 32) | (draw >> 32 << 16);
+  }
+
+  // An odd multiple of 2^-53, so never 0 or 1.
+  template <class Word>
+  static GPUQ_INLINE auto uniform(const Word* words) {
+    return real_from(0x3FF0000000000000ull | (words[0] << 32 | (words[1] & 0xFFFFFFFFull)) >> 12) - (1 - 0x1p-53);
   }
 
   GPUQ_INLINE Pair pair(u32 stream, u64 draw) const {
-    Pair made;
-    fill(stream, draw, made.first, made.second);
-    return made;
+    u64 counters[1][4];
+    set_counter(counters[0], stream, draw);
+    philox(counters, (u32)seed, (u32)(seed >> 32));
+    return {uniform(counters[0]), uniform(counters[0] + 2)};
   }
 
-  // The kVectorWidth pairs from `draw` on.
+  // kCount pairs from `draw` on: kColumns equal runs of them, side by side.
+  template <int kCount = kVectorWidth, int kColumns = kCount>
   GPUQ_OUTLINE void block(u32 stream, u64 draw, double* firsts, double* seconds) const {
+    constexpr int kAtOnce = kCount < 4 * kRegisterWidth ? kCount / kRegisterWidth : 4;
     const Random self = *this;
-    GPUQ_UNROLL
-    for (int i = 0; i < kVectorWidth; i += kRegisterWidth) {
-      Reals first, second;
-      self.fill(stream, counting_from(draw + i), first, second);
-      *(LooseReals*)(firsts + i) = first;
-      *(LooseReals*)(seconds + i) = second;
+    GPUQ_ROLLED
+    for (int start = 0; start < kCount; start += kAtOnce * kRegisterWidth) {
+      Words counters[kAtOnce][4];
+      GPUQ_UNROLL
+      for (int n = 0; n < kAtOnce; ++n) {
+        const Words place = counting_from(start + n * kRegisterWidth);
+        self.set_counter(counters[n], stream, draw + place % kColumns * (kCount / kColumns) + place / kColumns);
+      }
+      philox(counters, (u32)self.seed, (u32)(self.seed >> 32));
+      GPUQ_UNROLL
+      for (int n = 0; n < kAtOnce; ++n) {
+        *(LooseReals*)(firsts + start + n * kRegisterWidth) = uniform(counters[n]);
+        *(LooseReals*)(seconds + start + n * kRegisterWidth) = uniform(counters[n] + 2);
+      }
     }
   }
 };

@@ -20,6 +20,8 @@ GPUQ_INLINE u64 fetch_add(u64* counter, u64 amount) { return atomicAdd(counter, 
 #define GPUQ_INLINE inline __attribute__((always_inline))
 #define GPUQ_OUTLINE __attribute__((noinline))  // keeps the hot loops around it in registers
 #define GPUQ_SIMD _Pragma("omp simd")
+#define GPUQ_PRAGMA(text) _Pragma(#text)
+#define GPUQ_SIMD_OR(bits) GPUQ_PRAGMA(omp simd reduction(| : bits))
 #define GPUQ_SELDOM(condition) __builtin_expect(bool(condition), 0)
 constexpr int kVectorWidth = 16;
 template <class To, class From>

@@ -7,6 +7,8 @@ struct Table {
   i64 floor_argument;
   i64 ceil_value;
   i64 first_bucket;
+  double direct_low;  // from here to direct_high, bucket i is piece i
+  double direct_high;
   Span<i64> buckets;    // first and last piece of each
   Span<i64> shortcuts;  // for a bucket of one or two pieces, the first and the bits of the edge between; else -1
   Span<double> edges;
@@ -41,30 +43,38 @@ struct Table {
   }
 };
 
-// Quantiles of a vector of uniforms: from one table at even positions and another at odd ones.
-static GPUQ_OUTLINE void quantiles_of(const Table& even, const Table& odd, const double* __restrict__ u,
-                                      double* __restrict__ values) {
-  const i64* quick[2] = {even.shortcuts.data(), odd.shortcuts.data()};
-  const double* first_row[2] = {even.rows.data(), odd.rows.data()};
-  const i64 first[2] = {even.first_bucket, odd.first_bucket}, last[2] = {even.buckets.size, odd.buckets.size};
-  i64 bucket[kVectorWidth];
-  GPUQ_SIMD
-  for (i64 i = 0; i < kVectorWidth; ++i)
-    bucket[i] = clamp((bits_of(u[i]) >> 48) - (i & 1 ? first[1] : first[0]), 0ll, (i & 1 ? last[1] : last[0]) / 2 - 1);
+#ifndef __CUDACC__
+// Quantiles of kCount uniforms: from one table at even positions and another at odd ones.
+template <int kCount = kVectorWidth>
+GPUQ_OUTLINE void quantiles_of(const Table& even, const Table& odd, const double* __restrict__ u,
+                               double* __restrict__ values) {
+  alignas(64) u64 rows[kCount];  // addresses
+  const u64 bases[2] = {(u64)even.rows.data() - 64 * even.first_bucket, (u64)odd.rows.data() - 64 * odd.first_bucket};
+  Words indirect = {};  // a bit for each table
+  for (int start = 0; start < kCount; start += kRegisterWidth) {
+    const Words none = {}, side = counting_from(kRegisterWidth > 1 ? 0 : start) & 1;
+    const auto either = [side](auto of_even, auto of_odd) { return side != 0 ? of_odd : of_even; };
+    const Reals x = *(const LooseReals*)(u + start), zero = {};
+    *(Words*)(rows + start) = either(none + bases[0], none + bases[1]) + (word_from(x) >> 48 << 6);
+    indirect |= x < either(zero + even.direct_low, zero + odd.direct_low) ? side + 1 : none;
+    indirect |= x >= either(zero + even.direct_high, zero + odd.direct_high) ? side + 1 : none;
+  }
+  for (u64 sides = any_bits(indirect); sides; sides &= sides - 1) {
+    const Table& table = sides & 1 ? even : odd;
+    const i64 *quick = table.shortcuts.data(), first = table.first_bucket, last = table.buckets.size / 2 - 1;
+    const double* first_row = table.rows.data();
+    for (int i = !(sides & 1); i < kCount; i += 2)
+      rows[i] = (u64)table.row(quick, first_row, clamp((bits_of(u[i]) >> 48) - first, 0ll, last), u[i]);
+  }
   GPUQ_ROLLED
-  for (int start = 0; start < kVectorWidth; start += kRegisterWidth) {
-    const double* rows[kRegisterWidth];
-    GPUQ_UNROLL
-    for (int i = 0; i < kRegisterWidth; ++i) {
-      const int side = (kRegisterWidth > 1 ? i : start) & 1;
-      rows[i] = (side ? odd : even).row(quick[side], first_row[side], bucket[start + i], u[start + i]);
-    }
+  for (int start = 0; start < kCount; start += kRegisterWidth) {
     Reals columns[8];
-    transpose(rows, columns);
+    transpose((const double* const*)rows + start, columns);
     *(LooseReals*)(values + start) = Table::quintic<Reals>(columns, *(const LooseReals*)(u + start));
   }
   const i64 whole[2] = {even.ceil_value, odd.ceil_value};
   if (!(whole[0] | whole[1])) return;
   GPUQ_SIMD
-  for (i64 i = 0; i < kVectorWidth; ++i) values[i] = (i & 1 ? whole[1] : whole[0]) ? round_up(values[i]) : values[i];
+  for (i64 i = 0; i < kCount; ++i) values[i] = (i & 1 ? whole[1] : whole[0]) ? round_up(values[i]) : values[i];
 }
+#endif

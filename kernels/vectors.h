@@ -15,11 +15,13 @@ GPUQ_INLINE double real_from(u64 bits) { return from_bits((i64)bits); }
 
 #if defined(__CUDACC__) || !(defined(__SSE2__) || defined(__aarch64__))
 constexpr int kRegisterWidth = 1;
+typedef u64 Words;
 typedef double Reals;
 typedef double LooseReals;
+GPUQ_INLINE u64 word_from(double x) { return (u64)bits_of(x); }
+GPUQ_INLINE u64 any_bits(u64 word) { return word; }
 GPUQ_INLINE u64 counting_from(u64 first) { return first; }
 GPUQ_INLINE void transpose(const double* const* rows, Reals* columns) {
-  GPUQ_UNROLL
   for (int j = 0; j < 8; ++j) columns[j] = rows[0][j];
 }
 #else
@@ -59,6 +61,14 @@ GPUQ_INLINE Words wide_product(Words words, u32 factor) {
 }
 
 GPUQ_INLINE Reals real_from(Words bits) { return (Reals)bits; }
+GPUQ_INLINE Words word_from(Reals x) { return (Words)x; }
+
+GPUQ_INLINE u64 any_bits(Words words) {
+  u64 bits = 0;
+  GPUQ_SIMD_OR(bits)
+  for (int i = 0; i < kRegisterWidth; ++i) bits |= words[i];
+  return bits;
+}
 
 GPUQ_INLINE Words counting_from(u64 first) {
   Words offsets = {};

@@ -31,6 +31,8 @@ THREE_STATES = SemiMarkov(
     holding=(laws.Exponential(mean=2), UNIT, LOMAX),
 )
 MIXED = Fluid(capacity=2, sources=(HEAVY, LIGHT, ConstantRate(rate=0.3)))
+STEEP = HEAVY._replace(peak_rate=3.5, off=laws.Exponential(mean=9))
+BUSY_LINK = Fluid(capacity=0.5, sources=(FLOWS._replace(duration=laws.Lomax(alpha=3.5, mean=0.7)),))
 
 # name: (model, measure, level, method)
 PATHS = {
@@ -45,6 +47,7 @@ PATHS = {
     "crude sum pmf": (Sum(terms=COIN, count=10), "pmf", 8, "crude"),
     "crude walk": (MG1, "tail", 3, "crude"),
     "crude finite pmf": (Lindley(arrivals=ZIPF, capacity=1, buffer=6), "pmf", 2, "crude"),
+    "crude loss": (MG1, "loss_rate", 3, "crude"),
     "crude dam": (MG1._replace(overflow="before_drain"), "loss_rate", 3, "crude"),
     "crude streams": (Lindley(arrivals=(CHAIN, SPELLS), capacity=1), "tail", 2, "crude"),
     "guided geometric sum": (
@@ -73,6 +76,9 @@ PATHS = {
     "fluid busy": (MIXED, "busy_period", 60, "importance"),
     "fluid overlap": (Fluid(capacity=3, sources=(HEAVY._replace(count=2),)), "tail", 20, "importance"),
     "fluid tilted": (Fluid(capacity=1.2, sources=(LIGHT,)), "tail", 6, "importance"),
+    "fluid controls alone": (BUSY_LINK, "tail", 8, "importance"),
+    "fluid planted and tilted": (BUSY_LINK, "tail", 90, "importance"),
+    "fluid unlike climbs": (MIXED._replace(capacity=2.6, sources=(HEAVY, STEEP, LIGHT)), "tail", 80, "importance"),
     "fluid semi-Markov": (Fluid(capacity=2, sources=(THREE_STATES,)), "tail", 30, "importance"),
     "fluid semi-Markov tilted": (
         Fluid(capacity=2, sources=(THREE_STATES._replace(holding=UNIT),)),

@@ -30,6 +30,8 @@ class Table:
     floor_argument: int
     ceil_value: int
     first_bucket: int
+    direct_low: float  # from here to direct_high, bucket i is piece i
+    direct_high: float
     buckets: Array  # first and last piece of each
     shortcuts: Array  # for the kernels
     edges: Array
@@ -45,7 +47,8 @@ class Table:
         last = np.concatenate([np.searchsorted(edges, starts, "left") - 1, [len(edges) - 1]])
         between = np.where(last > first, edges[last], np.inf).view(np.int64)
         buckets, shortcuts = np.stack([first, last], 1), np.stack([np.where(last - first > 1, -1, first), between], 1)
-        return cls(int(floor_argument), int(ceil_value), first_bucket, buckets, shortcuts, edges, rows)
+        direct = _direct_range(edges, starts)
+        return cls(int(floor_argument), int(ceil_value), first_bucket, *direct, buckets, shortcuts, edges, rows)
 
     def piece(self, x: Array) -> Array:
         bucket = np.minimum(
@@ -64,6 +67,14 @@ class Table:
         x = np.asarray(argument, dtype=np.float64)
         value = self.polynomial(np.asarray(np.floor(x)) if self.floor_argument else x)
         return np.ceil(value) if self.ceil_value else value
+
+
+def _direct_range(edges: Array, starts: Array) -> tuple[float, float]:
+    """Bucket i starts at starts[i - 1]. Buckets 0 and 1 hold the table's lower end, and are left out."""
+    edges, starts = (np.append(part, np.inf) for part in (edges[2:], starts[1:]))
+    size = min(len(edges), len(starts))
+    same = int(np.argmin(np.append(edges[: size - 1] == starts[: size - 1], False)))
+    return (float(edges[0]), float(min(edges[same], starts[same]))) if same else (0.0, 0.0)
 
 
 def flat_rows(rows: Array) -> Array:

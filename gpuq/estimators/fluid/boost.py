@@ -42,7 +42,9 @@ class Boost:
     def weights(self, cells: Cells, law: Tabulated, length: float) -> Array:
         shorter = (cells.mean < length) & (cells.mean > min(2 * law.scale, length / 4))
         ceiling = np.append(cells.high[0], cells.low[:-1]).clip(0, length)
-        evenly = shorter * np.maximum(ceiling - cells.low, 0) / cells.mass / np.where(shorter, cells.mean, 1) ** self.lean
+        evenly = (
+            shorter * np.maximum(ceiling - cells.low, 0) / cells.mass / np.where(shorter, cells.mean, 1) ** self.lean
+        )
         parts = zip(
             self.shares, (cells.mean >= length, np.abs(cells.mean - length) < self.blur * length, evenly), strict=True
         )
