@@ -77,7 +77,7 @@ struct CrudeWalkKernel {
         q += change[i + run];
         spilt += greater(q - top, 0.0);
         q = clamp(q, 0.0, top);
-        count += (q > low) & (q <= high) ? 1.0 : 0.0;
+        count += ((q > low) & (q <= high)) ? 1.0 : 0.0;
       }
       inside[run] = count, lost[run] = spilt;
     }

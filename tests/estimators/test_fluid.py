@@ -90,9 +90,10 @@ def test_importance_sampling_agrees_with_a_plain_simulation(name, measure, chang
 def test_three_overlapping_periods():
     """Three peaks and a mean exceed the capacity, two peaks and two means do not: the slope is -3 (alpha - 1)."""
     sources = gpuq.OnOff(count=4, peak_rate=1, on=laws.Pareto(alpha=2, mean=1), off=laws.Exponential(mean=4))
-    result = gpuq.estimate(gpuq.Fluid(capacity=2.7, sources=[sources]), [20, 80], rtol=0.05, seed=1)
+    result = gpuq.estimate(gpuq.Fluid(capacity=2.7, sources=[sources]), [20, 80, 320], rtol=0.05, seed=1)
     assert (result.status == "ok").all() and result.estimate[1] < 1e-8 < result.estimate[0]
-    assert np.diff(np.log(result.estimate))[0] / np.log(4) == pytest.approx(-3, abs=0.15)  # 6 standard errors
+    # Long runs give -3.13, then -3.05. That leaves 5.5 standard errors: a false alarm in 1 of 10 million.
+    assert np.diff(np.log(result.estimate))[1] / np.log(4) == pytest.approx(-3, abs=0.2)
 
 
 def test_a_thousand_sources_match_the_exact_value():

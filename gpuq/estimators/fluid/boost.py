@@ -29,10 +29,9 @@ class Boost:
         steps = np.linspace(-1, 1, 5) if len(needed) <= 8 else [0]
         return tuple(length * (1 + self.blur * step) for length in needed for step in steps)
 
-    @staticmethod
-    def reach(expected: float) -> int:
+    def reach(self, expected: float) -> int:
         """How many of a source's turns to count as the window, if it has this many there on average."""
-        return math.ceil(expected + 1.5 * math.sqrt(expected))
+        return math.ceil(expected + (1.5 * math.sqrt(expected) if any(self.forced) else 0))
 
     def tickets(self, wanted: float) -> tuple[float, float]:
         """`forced`, for a source that should get this many long periods."""

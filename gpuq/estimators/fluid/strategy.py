@@ -101,7 +101,7 @@ def _common(goal: Goal, planting: Planting | None) -> Strategy | None:
 
 
 def _overlapping(planting: Planting) -> Boost:
-    return Boost(planting.expected, at_start=0.9, in_window=0.25, fade=0.4, shares=(0.6, 0.15, 0.25))
+    return Boost(planting.expected, at_start=0.9, in_window=0.25, fade=0.5, shares=(0.6, 0.15, 0.25))
 
 
 def _planted(goal: Goal, planting: Planting, *, crowded: bool) -> Strategy:
