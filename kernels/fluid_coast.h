@@ -40,16 +40,16 @@ struct Ledger {
   }
 };
 
-// kWatchful: the measure depends on silence, or on the age of a busy or activity period.
-template <bool kWatchful, bool kFlows>
-GPUQ_OUTLINE void coast(const FluidPlan& plan, const Random random, FluidPath& path, double* scratch) {
+// kWatchful: the measure depends on silence, or on the age of a busy or activity period. kBoth: the window is over.
+template <bool kWatchful, bool kFlows, bool kBoth>
+GPUQ_OUTLINE void burst(const FluidPlan& plan, const Random random, FluidPath& path, double* scratch) {
   const Meter& meter = plan.meter;
-  const bool both = path.now >= plan.window, moves = !kWatchful || meter.measure != Meter::kActivity;
+  const bool moves = !kWatchful || meter.measure != Meter::kActivity;
   const int least_active = kWatchful && meter.measure != Meter::kBusy, sources = (int)plan.roots.size;
   if ((least_active && path.was_silent) || path.promised.end > path.promise.end) return;
-  const double began = path.now, tolerance = meter.tolerance, least_gap = both && moves ? tolerance : -1;
-  const double least_rate = moves ? plan.rate_tolerance : kNever, follows = both;
-  const Calm first = meter.calm(path.older, began), second = both ? meter.calm(path.newer, began) : Calm{-1, 0, kNever};
+  const double began = path.now, tolerance = meter.tolerance, least_gap = moves ? tolerance : -1;
+  const double least_rate = moves ? plan.rate_tolerance : kNever;
+  const Calm first = meter.calm(path.older, began), second = kBoth ? meter.calm(path.newer, began) : Calm{};
   double until = path.mark, a = path.older.content, b = path.newer.content, clock = began;
   double since_a = path.older.since, since_b = path.newer.since;
   Room room(plan, scratch);
@@ -60,15 +60,18 @@ GPUQ_OUTLINE void coast(const FluidPlan& plan, const Random random, FluidPath& p
     const double time = room.calendar.next_time();
     const double change = keep_if_above(input.net, magnitude(input.net), least_rate) * (time - clock);
     const double next_a = keep_if_above(a + change, a + change, tolerance);
-    const double next_b = keep_if_above(b + follows * change, b + follows * change, tolerance);
-    if (GPUQ_SELDOM(time >= until || next_a > first.high || next_a <= first.low)) break;
-    if (GPUQ_SELDOM(next_a - next_b <= least_gap || next_b > second.high || next_b <= second.low)) break;
+    const double next_b = kBoth ? keep_if_above(b + change, b + change, tolerance) : 0;
+    if (GPUQ_SELDOM(time >= until) || GPUQ_SELDOM(next_a > first.high) || GPUQ_SELDOM(next_a <= first.low)) break;
+    if (kBoth && GPUQ_SELDOM(next_a - next_b <= least_gap)) break;
+    if (kBoth && (GPUQ_SELDOM(next_b > second.high) || GPUQ_SELDOM(next_b <= second.low))) break;
     if (kWatchful) {
       since_a = greater(since_a, keep_if_above(clock, tolerance, a));  // an empty copy's age starts now
-      since_b = greater(since_b, keep_if_above(clock, tolerance, b));
-      if (GPUQ_SELDOM(input.active < least_active || time - since_a > first.age || time - since_b > second.age)) break;
+      if (kBoth) since_b = greater(since_b, keep_if_above(clock, tolerance, b));
+      if (GPUQ_SELDOM(input.active < least_active) || GPUQ_SELDOM(time - since_a > first.age)) break;
+      if (kBoth && GPUQ_SELDOM(time - since_b > second.age)) break;
     }
-    ledger.older[count] = a = next_a, ledger.newer[count] = b = next_b, ledger.times[count] = clock = time;
+    ledger.older[count] = a = next_a, ledger.times[count] = clock = time;
+    if (kBoth) ledger.newer[count] = b = next_b;
 
     const int slot = room.calendar.next_owner();
     if (kFlows && slot >= sources) {
@@ -93,17 +96,16 @@ GPUQ_OUTLINE void coast(const FluidPlan& plan, const Random random, FluidPath& p
   path.older = {a, since_a}, path.newer = {b, since_b}, path.now = clock, path.input = input;
   path.score += path.survival_weight * (first.rate - second.rate) * (clock - began);
   if (count && plan.control.levered())
-    path.control += path.survival_weight * ledger.worth(plan.control, path.promise, both, count);
+    path.control += path.survival_weight * ledger.worth(plan.control, path.promise, kBoth, count);
   path.steps += count;
 }
 
 GPUQ_INLINE void coast(const FluidPlan& plan, const Random& random, FluidPath& path, double* scratch) {
+  static constexpr decltype(&burst<0, 0, 0>) kVariants[2][2][2] = {
+      {{burst<0, 0, 0>, burst<0, 0, 1>}, {burst<0, 1, 0>, burst<0, 1, 1>}},
+      {{burst<1, 0, 0>, burst<1, 0, 1>}, {burst<1, 1, 0>, burst<1, 1, 1>}}};
   const bool flows = plan.census[0] >= 0;  // clocks of arrivals come first
-  if (plan.meter.measure >= Meter::kOnset) {
-    (flows ? coast<true, true> : coast<true, false>)(plan, random, path, scratch);
-  } else {
-    (flows ? coast<false, true> : coast<false, false>)(plan, random, path, scratch);
-  }
+  kVariants[plan.meter.measure >= Meter::kOnset][flows][path.now >= plan.window](plan, random, path, scratch);
 }
 
 // Handles the next event if its period was drawn ahead; if not, readies its source for FluidPath::next_period.

@@ -108,8 +108,8 @@ def _planted(goal: Goal, planting: Planting, *, crowded: bool) -> Strategy:
     traffic, length, climb = goal.traffic, planting.length, planting.climb
     if planting.overlap > 1:
         return Strategy(length / 8, _far(goal, 4), _overlapping(planting), path=2 * length)
-    shortest = 2 if goal.is_duration or goal.measure == "pmf" else 0.2
-    lengths = float(np.clip(_WINDOW_EVENTS / traffic.events_per_time / length, shortest, 4))
+    shortest = 3 if goal.is_duration or goal.measure == "pmf" else 0.2
+    lengths = min(max(_WINDOW_EVENTS / traffic.events_per_time / length, shortest), 2.8 if crowded else 4)
     lengths = max(lengths, _FEWEST_WINDOW_EVENTS / traffic.events_per_time / length)
     # How far the other periods move the length needed: on average, and either way.
     variance = traffic.variance(length)
