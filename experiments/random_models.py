@@ -1,13 +1,15 @@
-"""Draws lattice queues at random, solves each exactly, and compares: python -m experiments.random_models 500"""
+"""Draws queues at random, solves each exactly, and compares: python -m experiments.random_models 500"""
 
 import argparse
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 import gpuq
+from experiments.random_fluids import Drawn, draw_fluid
 from gpuq import laws
 
 WRONG_SIGMAS = 5
@@ -46,7 +48,7 @@ def _stream(rng: np.random.Generator, mean: float, *, modulated: bool) -> Any:
     )
 
 
-def draw_question(seed: int) -> tuple[gpuq.Lindley, str, list[int]]:
+def draw_lattice(seed: int) -> Drawn:
     rng = np.random.default_rng(seed)
     capacity: Any = [
         1,
@@ -65,7 +67,7 @@ def draw_question(seed: int) -> tuple[gpuq.Lindley, str, list[int]]:
     limited = measure in ("tail", "pmf") and rng.random() < 0.4
     overflow = str(rng.choice(["after_drain", "before_drain"]))
     model = gpuq.Lindley(arrivals=arrivals, capacity=capacity, buffer=top if limited else math.inf, overflow=overflow)
-    return model, measure, sorted({int(rng.integers(0, top // 4)), int(rng.integers(top // 4, top + 1))})
+    return model, model, measure, sorted({int(rng.integers(0, top // 4)), int(rng.integers(top // 4, top + 1))})
 
 
 @dataclass
@@ -77,11 +79,11 @@ class Tally:
     unsolved: int = 0
 
 
-def compare(seed: int, tally: Tally, **options: Any) -> list[str]:
+def compare(seed: int, tally: Tally, draw: Callable[[int], Drawn] = draw_lattice, **options: Any) -> list[str]:
     """Adds one model to the tally, and returns a line for each level that is wrong or not ok."""
-    model, measure, levels = draw_question(seed)
+    model, solvable, measure, levels = draw(seed)
     try:
-        truth = np.asarray(gpuq.exact(model, levels, measure=measure))
+        truth = np.asarray(gpuq.exact(solvable, levels, measure=measure))
     except gpuq.InputError:
         tally.unsolved += 1
         return []
@@ -103,15 +105,16 @@ def compare(seed: int, tally: Tally, **options: Any) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", type=int)
+    parser.add_argument("--fluid", action="store_true", help="fluid models, in place of lattice queues")
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--rtol", type=float, default=0.05)
     parser.add_argument("--max-seconds", type=float, default=10)
     parser.add_argument("--threads", type=int)
     arguments, tally = parser.parse_args(), Tally()
+    draw = draw_fluid if arguments.fluid else draw_lattice
+    options = {name: getattr(arguments, name) for name in ("rtol", "max_seconds", "threads")}
     for seed in range(arguments.first, arguments.first + arguments.models):
-        for line in compare(
-            seed, tally, rtol=arguments.rtol, max_seconds=arguments.max_seconds, threads=arguments.threads
-        ):
+        for line in compare(seed, tally, draw, **options):
             print(line, flush=True)
     print(", ".join(f"{count} {name}" for name, count in vars(tally).items()))
     raise SystemExit(bool(tally.wrong))

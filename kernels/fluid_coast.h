@@ -8,14 +8,14 @@ constexpr int kBurst = 128;
 // Switches on a source's next period drawn ahead, and returns its surprise.
 template <bool kWatchful, bool kFlows>
 GPUQ_INLINE double take(const FluidPlan& plan, Room& room, Input& input, int slot, double now) {
-  Source& source = room.sources[slot];
-  const i64 at = source.taken++;
-  room.calendar.put(slot, source.keys[at]);
-  input.net += source.rates[at];
-  input.planted.add({source.factors[at], source.terms[at]});
-  if (kWatchful) input.active += (int)plan.activity[source.moves[at]];
-  if (kFlows && plan.census[slot] >= 0) input.start_flow(room, source.rates[at], now + source.flow_lengths[at]);
-  return source.surprises[at];
+  Ahead& ahead = room.sources[slot].ahead;
+  const i64 at = ahead.taken++;
+  room.calendar.put(slot, ahead.keys[at]);
+  input.net += ahead.rates[at];
+  input.planted.add({ahead.factors[at], ahead.terms[at]});
+  if (kWatchful) input.active += (int)plan.activity[ahead.moves[at]];
+  if (kFlows && plan.census[slot] >= 0) input.start_flow(room, ahead.rates[at], now + ahead.flow_lengths[at]);
+  return ahead.surprises[at];
 }
 
 // The surprises of a burst, kept so that their leverage can be found in vectors.
@@ -79,10 +79,10 @@ GPUQ_OUTLINE void burst(const FluidPlan& plan, const Random random, FluidPath& p
       ledger.surprises[count] = 0;
       continue;
     }
-    if (Source& source = room.sources[slot]; GPUQ_SELDOM(source.taken == source.count)) {
-      if (source.count || source.clock >= plan.periods.horizon)
+    if (Source& source = room.sources[slot]; GPUQ_SELDOM(source.ahead.taken == source.ahead.count)) {
+      if (source.ahead.count || source.clock >= plan.periods.horizon)
         draw_ahead(plan, random, path, room.calendar, slot, source);
-      if (!source.count) {
+      if (!source.ahead.count) {
         path.older.content = a, path.newer.content = b, path.now = clock, path.input = input;
         path.next_period(plan, random, room);
         input = path.input, room.calendar.first = room.calendar.keys[1];
@@ -113,10 +113,10 @@ GPUQ_INLINE bool take_if_ahead(const FluidPlan& plan, FluidPath& path, Room& roo
   const int slot = room.calendar.next_owner();
   if (path.started < plan.roots.size || slot >= plan.roots.size) return false;
   Source& source = room.sources[slot];
-  if (source.taken < source.count) {
+  if (source.ahead.taken < source.ahead.count) {
     path.credit(plan, take<true, true>(plan, room, path.input, slot, path.now));
     return true;
   }
-  source.settle(plan.periods);
+  settle(plan.periods, source);
   return false;
 }

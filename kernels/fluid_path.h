@@ -35,20 +35,29 @@ struct FluidPlan {
 
 constexpr u32 kOwnStream = 0xFFFFFFFFu, kFlowStream = 1u << 30, kVeteranStream = 1u << 31;
 
-// One source. On the host it also holds ordinary periods that were drawn ahead, by fluid_ahead.h.
-struct Source {
+// Ordinary periods that the host draws ahead, in fluid_ahead.h. The GPU draws each as it comes.
+struct Ahead {
   i64 taken, count;
   i64 keys[kVectorWidth], moves[kVectorWidth];
   double rates[kVectorWidth], surprises[kVectorWidth], factors[kVectorWidth], terms[kVectorWidth];
   double clocks[kVectorWidth], flow_lengths[kVectorWidth];
-  // Before those: the period under way, when it ends, and the index of the next.
+};
+
+// The period under way, when it ends, and the index of the next; all as they were before any period in `ahead`.
+struct Source {
   i64 kind, index;
   double clock;
   Draws draws;
+#ifndef __CUDACC__
+  Ahead ahead;
+#endif
 
-  GPUQ_INLINE void settle(const Periods& periods) {
-    if (taken) kind = periods.target[moves[taken - 1]], clock = clocks[taken - 1], index += taken;
-    taken = count = 0;
+  GPUQ_INLINE void open(int slot, i64 root) {
+    kind = root, index = 0, clock = 0;
+    draws.open(slot);
+#ifndef __CUDACC__
+    ahead.taken = ahead.count = 0;
+#endif
   }
 };
 
@@ -160,10 +169,7 @@ struct FluidPath {
     const int slot = starting ? started : room.calendar.next_owner();
     if (slot >= plan.roots.size) return input.end_flow(room, slot);
     Source& source = room.sources[slot];
-    if (starting && veterans == 0) {
-      source.draws.open(slot);
-      source.kind = plan.roots[slot], source.clock = 0, source.index = source.taken = source.count = 0;
-    }
+    if (starting && veterans == 0) source.open(slot, plan.roots[slot]);
     const bool named = before_ticket(plan, slot, source.index) == 0;
     // Pass 0 draws a flow, or the number of flows at time 0; pass 1 the source's own next period.
     const i64 extra = !starting ? plan.spawn[source.kind] : veterans ? plan.veteran[slot] : plan.census[slot];

@@ -56,6 +56,6 @@ GPUQ_INLINE void philox_in_place(u32* words) {
 }
 
 // The launchers reserve this much for a Lane, and for each fluid source.
-constexpr int kLaneWords = 40 + 2 * kVectorWidth, kSourceWords = 7 + 10 * kVectorWidth;
+constexpr int kLaneWords = 40 + 2 * kVectorWidth, kSourceWords = kVectorWidth == 1 ? 7 : 7 + 10 * kVectorWidth;
 static_assert(sizeof(Source) == 8 * kSourceWords, "see gpuq/backends/lanes.py");
 static_assert(sizeof(Lane<GPUQ_KERNEL>) <= 8 * kLaneWords, "see gpuq/backends/lanes.py");

@@ -29,7 +29,7 @@ def source_digest() -> str:
 
 def lane_words(kernel: Kernel, vector_width: int) -> int:
     """Memory for one lane, rounded up to whole cache lines."""
-    words = 40 + 2 * vector_width + kernel.scratch_words(source_words=7 + 10 * vector_width)
+    words = 40 + 2 * vector_width + kernel.scratch_words(source_words=7 + 10 * vector_width * (vector_width > 1))
     return -(-words // 16) * 16
 
 

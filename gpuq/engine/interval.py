@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 from gpuq.results.moments import Moments
 from gpuq.results.state import Cell
@@ -38,10 +39,17 @@ class Interval:
         return (self.per_count + math.sqrt(self.per_count**2 + 4 * room * self.per_square)) / (2 * room)
 
 
+def student_quantile(degrees: int, probability: float) -> float:
+    if degrees < 1000 or probability > 0.9995:
+        from scipy.special import stdtrit
+
+        return float(stdtrit(degrees, probability))
+    z = NormalDist().inv_cdf(probability)  # Fisher's series is good to 1e-7 here, and spares a short run SciPy's import
+    return z + (z**3 + z) / (4 * degrees) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * degrees**2)
+
+
 def interval(cell: Cell, moments: Moments, confidence: float, ceiling: float) -> Interval:
     """`ceiling` is the most that the measure can be."""
-    from scipy.special import stdtrit
-
     if not math.isnan(cell.certain):
         return Interval(cell.certain, 0.0, cell.certain, cell.certain, per_count=0.0)
     n = moments.count
@@ -57,7 +65,7 @@ def interval(cell: Cell, moments: Moments, confidence: float, ceiling: float) ->
     spread *= 1 + 6 * uncertainty
     estimate = ratio * moments.unit
     stderr = math.hypot(scale * math.sqrt((spread + unseen) / (n * (n - 1))), cell.doubt)
-    quantile = float(stdtrit(n - 1, (1 + confidence) / 2))
+    quantile = student_quantile(n - 1, (1 + confidence) / 2)
     # Skewed scores miss on one side; Johnson's (1978) correction moves the interval that way.
     lean = moments.cube / (max(spread, moments.square) + unseen) * (2 * quantile**2 + 1) / (6 * n)
     centre = estimate + max(min(scale * lean, stderr), -stderr)

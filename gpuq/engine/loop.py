@@ -33,7 +33,6 @@ _HOPELESS_PILOTS = 256  # importance sampling that has never scored in this many
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """The planners' matrices are small, and idle BLAS threads spin on the cores that the kernels need."""
-    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
     from threadpoolctl import threadpool_limits
 
     with threadpool_limits(1, user_api="blas"):

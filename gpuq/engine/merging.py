@@ -9,9 +9,9 @@ from dataclasses import replace
 from gpuq.engine.report import build_result
 from gpuq.engine.shards import missing_shards
 from gpuq.errors import InputError
-from gpuq.results.hdf5 import load
+from gpuq.results.hdf5 import load, load_part
 from gpuq.results.result import Result
-from gpuq.results.state import Segment, State
+from gpuq.results.state import Part, Segment, State
 
 log = logging.getLogger("gpuq")
 
@@ -36,20 +36,24 @@ def merge(results: Iterable[Result | str | os.PathLike[str]]) -> Result:
     """Pools results, or result files. No replication counts twice, and missing shards are named."""
     if isinstance(results, Result | str | os.PathLike):
         raise InputError("merge takes a list of results or files")
-    parts, names = [], []
+    parts, names, first = [], [], None
     states: list[State] = []
     for position, item in enumerate(results):
         names.append(f"result {position}" if isinstance(item, Result) else str(item))
-        part = item if isinstance(item, Result) else load(item)
-        if part._state is None:
+        if first is None:  # the scenario and its samples come from this one
+            first = item = item if isinstance(item, Result) else load(item)
+        part = (
+            Part(item._state, item.backend, item.device, item.seconds) if isinstance(item, Result) else load_part(item)
+        )
+        if part.state is None:
             raise InputError(f"{names[-1]} is a replay, which has no replications to merge")
-        if states and part._state.identity != states[0].identity:
+        if states and part.state.identity != states[0].identity:
             raise InputError(
                 f"{names[-1]} and {names[0]} are different scenarios: model, measure, levels, sweep or method differ"
             )
-        states.append(replace(part._state, samples={}) if states else part._state)
-        parts.append(replace(part, _state=None))
-    if not parts:
+        states.append(replace(part.state, samples={}) if states else part.state)
+        parts.append(part._replace(state=None))
+    if first is None:
         raise InputError("there is nothing to merge")
 
     cells, repeated = [], 0
@@ -68,5 +72,4 @@ def merge(results: Iterable[Result | str | os.PathLike[str]]) -> Result:
 
     state = State(states[0].identity, cells, seeds, shards, states[0].samples)
     backend, device = (", ".join(sorted({getattr(part, name) for part in parts})) for name in ("backend", "device"))
-    scenario = replace(parts[0], _state=state)._scenario()
-    return build_result(scenario, state, backend, device, sum(part.seconds for part in parts))
+    return build_result(first._scenario(), state, backend, device, sum(part.seconds for part in parts))

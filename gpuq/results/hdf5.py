@@ -2,7 +2,10 @@
 
 import io
 import json
+import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +16,7 @@ from gpuq.errors import InputError
 from gpuq.files import replacing
 from gpuq.results.moments import Moments
 from gpuq.results.result import ATTRIBUTES, NUMBERS, TEXTS, Result
-from gpuq.results.state import Cell, Segment, State
+from gpuq.results.state import Cell, Part, Segment, State
 
 FORMAT_VERSION = 1
 MAX_BYTES = 2**32
@@ -29,10 +32,19 @@ def _put(group: Any, name: str, values: Any) -> Any:
 
 
 def _get(group: Any, name: str) -> Any:
-    dataset = group[name]
-    if not isinstance(group.get(name, getlink=True), h5py.HardLink) or dataset.external or dataset.nbytes > MAX_BYTES:
-        raise ValueError(f"{name} is too large, or not stored in the file itself")
-    return dataset.asstr()[()].astype(str) if dataset.dtype.kind == "O" else dataset[()]
+    """By the low-level interface, which is several times faster on the small datasets of a thousand shards."""
+    if group.id.links.get_info(name.encode()).type != h5py.h5l.TYPE_HARD:
+        raise ValueError(f"{name} is not stored in the file itself")
+    dataset = h5py.h5d.open(group.id, name.encode())
+    shape, kind, layout = dataset.shape, dataset.dtype, dataset.get_create_plist()
+    if layout.get_external_count() or layout.get_layout() == h5py.h5d.VIRTUAL:
+        raise ValueError(f"{name} is not stored in the file itself")
+    if math.prod(shape) * kind.itemsize > MAX_BYTES:
+        raise ValueError(f"{name} is too large")
+    values = np.zeros(shape, kind)
+    if values.size:
+        dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
+    return np.array([text.decode() for text in values.flat], dtype=str).reshape(shape) if kind.kind == "O" else values
 
 
 def write_result(result: Result, path: Path) -> None:
@@ -71,7 +83,7 @@ def _write_state(group: Any, state: State) -> None:
         _put(samples, reference, values)
 
 
-def _read_state(group: Any, columns: dict[str, Any]) -> State:
+def _read_state(group: Any, columns: dict[str, Any], *, with_samples: bool = True) -> State:
     rows = zip(
         columns["method"].ravel().tolist(),
         _get(group, "plans").tolist(),
@@ -88,12 +100,13 @@ def _read_state(group: Any, columns: dict[str, Any]) -> State:
     ):
         cells[index].segments.append(Segment(seed, start, Moments.from_row(row)))
     shards = [(position, total) for position, total in _get(group, "shards").tolist()]
-    samples = {reference: _get(group["samples"], reference) for reference in group["samples"]}
+    samples = {reference: _get(group["samples"], reference) for reference in group["samples"]} if with_samples else {}
     return State(group.attrs["identity"], cells, _get(group, "seeds").tolist(), shards, samples)
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Reads a result file."""
+@contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[Any]:
+    """A result file of a version that this gpuq reads. Whatever goes wrong in reading it becomes an InputError."""
     try:
         with open(os.fspath(path), "rb") as source:
             if source.read(4) != b"\x89HDF":
@@ -101,7 +114,8 @@ def load(path: str | os.PathLike[str]) -> Result:
             source.seek(0)
             small = os.fstat(source.fileno()).st_size < 2**20
             with h5py.File(io.BytesIO(source.read()) if small else source, "r") as file:
-                return _read(file, path)
+                _check_format(file.attrs, path)
+                yield file
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, IndexError, AttributeError, RuntimeError) as error:
@@ -110,15 +124,32 @@ def load(path: str | os.PathLike[str]) -> Result:
         raise InputError(f"{path} is damaged, or not a gpuq result ({error})") from None
 
 
-def _read(file: Any, path: object) -> Result:
-    attributes = {name: value.item() if isinstance(value, np.generic) else value for name, value in file.attrs.items()}
+def _check_format(attributes: Any, path: object) -> None:
     if attributes.get("format") != "gpuq":
         raise InputError(f"{path} is an HDF5 file, but not a gpuq result")
-    if attributes["format_version"] > FORMAT_VERSION:
+    if (version := attributes["format_version"]) > FORMAT_VERSION:
         raise InputError(
-            f"{path} has format version {attributes['format_version']}, from gpuq {attributes.get('gpuq_version')}; "
+            f"{path} has format version {version}, from gpuq {attributes.get('gpuq_version')}; "
             f"this gpuq reads up to version {FORMAT_VERSION}, so upgrade it"
         )
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Reads a result file."""
+    with _opened(path) as file:
+        return _read(file)
+
+
+def load_part(path: str | os.PathLike[str]) -> Part:
+    """Only what merging needs, which takes half the time."""
+    with _opened(path) as file:
+        attributes, columns = file.attrs, {name: _get(file, name) for name in ("method", "asymptotic")}
+        state = _read_state(file["state"], columns, with_samples=False) if "state" in file else None
+        return Part(state, attributes["backend"], attributes["device"], float(attributes["seconds"]))
+
+
+def _read(file: Any) -> Result:
+    attributes = {name: value.item() if isinstance(value, np.generic) else value for name, value in file.attrs.items()}
     axes = {name: _get(file, name.replace("/", "_")) for name in json.loads(attributes["dimensions"])}
     columns = {name: _get(file, name) for name in NUMBERS + TEXTS}
     if any(values.shape != tuple(map(len, axes.values())) for values in columns.values()):

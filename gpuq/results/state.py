@@ -63,3 +63,12 @@ class State:
     seeds: list[int]
     shards: list[tuple[int, int]] = field(default_factory=list)  # index and count
     samples: dict[str, Array] = field(default_factory=dict)
+
+
+class Part(NamedTuple):
+    """What one result brings to a merge."""
+
+    state: State | None  # a replay has none
+    backend: str
+    device: str
+    seconds: float

@@ -87,6 +87,11 @@ def fit_samples(data: Array, options: FitOptions, source: dict[str, Any] | None 
             )
             lines.append(f"Pareto against {name} above the threshold: {winner} (Vuong's z = {z:.2f})")
     lines += _verdict(tail, low, high)
+    if heavy and not low / 2.5 < top < 2.5 * high:
+        lines.append(
+            "But the two indices disagree, so no one power law holds over the top 5% and the fitted tail depends on "
+            "the threshold: look at the plot, and try others."
+        )
     lines.append(
         f"The data ends at a probability of {1 / len(ordered):.1e}: 1e-8 is "
         f"{max(math.log10(1 / len(ordered) / _DEPTH), 0):.1f} decades beyond it."

@@ -15,6 +15,7 @@ Atoms = tuple[Array, Array]  # values and masses
 TINY = 1e-280
 _MAX_ATOMS = 400
 _MAX_DENSE = 1800
+_MAX_INVERTED = 400  # up to here, a whole inverse takes far less time than importing SciPy
 
 
 class Coarse:
@@ -161,10 +162,14 @@ class Coarse:
 
 def _solve_dominant(system: Array, right: Array) -> Array:
     """The transpose of a row-dominant matrix factors without pivoting, which keeps tiny components accurate."""
+    if len(system) <= _MAX_INVERTED:
+        return np.linalg.inv(system.T).T @ right
     from scipy.linalg.lapack import dgetrf, dgetrs
+    from threadpoolctl import threadpool_limits
 
-    factors, pivots, _ = dgetrf(system.T)
-    return dgetrs(factors, pivots, right, trans=1)[0]
+    with threadpool_limits(1, user_api="blas"):  # SciPy has a BLAS of its own, which may have just been loaded
+        factors, pivots, _ = dgetrf(system.T)
+        return dgetrs(factors, pivots, right, trans=1)[0]
 
 
 def _eliminate_downward(generators: Array, kind: Array, matrix: Array, leak: Array, source: Array) -> Array:
