@@ -26,7 +26,8 @@ class Boost:
     def marks(self) -> tuple[float, ...]:
         """Where the laws must be cut."""
         needed = sorted({length for _, length in self.lengths.values()})
-        steps = np.linspace(-1, 1, 5) if len(needed) <= 8 else [0]
+        approach = [-step for step in (2, 4) if step * self.blur < 0.3]
+        steps = [*approach, *np.linspace(-1, 1, 5)] if len(needed) <= 8 else [0]
         return tuple(length * (1 + self.blur * step) for length in needed for step in steps)
 
     def reach(self, expected: float) -> int:
@@ -41,11 +42,12 @@ class Boost:
     def weights(self, cells: Cells, law: Tabulated, length: float) -> Array:
         shorter = (cells.mean < length) & (cells.mean > min(2 * law.scale, length / 4))
         ceiling = np.append(cells.high[0], cells.low[:-1]).clip(0, length)
-        evenly = (
+        short = (
             shorter * np.maximum(ceiling - cells.low, 0) / cells.mass / np.where(shorter, cells.mean, 1) ** self.lean
         )
-        parts = zip(
-            self.shares, (cells.mean >= length, np.abs(cells.mean - length) < self.blur * length, evenly), strict=True
-        )
+        # A second long period makes up a shortfall with a chance that falls like a power of it.
+        short *= (self.blur + np.maximum(1 - cells.mean / length, 0)) ** (2 * self.blur - 1)
+        near = np.abs(cells.mean - length) < self.blur * length
+        parts = zip(self.shares, (cells.mean >= length, near, short), strict=True)
         weights = [share * part / total for share, part in parts if (total := (part * cells.mass).sum())]
         return sum(weights, np.zeros(len(cells))) if weights else np.ones(len(cells))

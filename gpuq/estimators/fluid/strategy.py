@@ -126,8 +126,8 @@ def _planted(goal: Goal, planting: Planting, *, crowded: bool) -> Strategy:
         in_window=0.06 + 0.045 * min(lengths, 4),
         fade=0.6,
         forced=(0.65 * early, 0.65 * (1 - early)),
-        shares=(0.15, 0.6, 0.25),
-        blur=float(np.clip(2.2 * (smear + 2 * shift) / length, 0.01, 0.5)),
+        shares=(0.25, 0.5, 0.25) if goal.is_duration else (0.15, 0.55, 0.3),
+        blur=float(np.clip(2.2 * (smear + 2 * shift) / length, 0.05, 0.5)),
     )
     if crowded and goal.measure == "activity_period":  # a chain of fairly long periods will do
         boost = replace(boost, in_window=1.6 * boost.in_window, fade=1.0, shares=(0.15, 0.25, 0.6))
