@@ -8,7 +8,7 @@
 #include "philox.h"
 #include "sampler.h"
 
-constexpr int kModes = 8;  // at most
+constexpr int kModes = 16, kModesAtOnce = 8;  // at most; in one cache line
 
 // The columns of Periods::moves. The first three belong to the kind that has ended.
 enum MoveColumn {
@@ -55,6 +55,7 @@ struct Periods {
   // Epochs are eighths of an octave of time + epoch_offset; the last is the time after the horizon.
   double epoch_offset;
   i64 epochs;
+  i64 mode_stride;  // 1 without tilts; else the number of modes, rounded up to whole cache lines
   Span<i64> first_move;
   Span<i64> target;
   Span<double> moves;
@@ -89,11 +90,11 @@ struct Periods {
   }
 
   GPUQ_INLINE const double* by_move(int move, i64 epoch) const {
-    return &move_density[(move * epochs + epoch) * kModes];
+    return &move_density[(move * epochs + epoch) * mode_stride];
   }
 
   GPUQ_INLINE const double* by_cell(int kind, int cell, i64 epoch) const {
-    return &cell_density[((first_cell[kind] + cell) * epochs + epoch) * kModes];
+    return &cell_density[((first_cell[kind] + cell) * epochs + epoch) * mode_stride];
   }
 
   // `planted` and tilted[m] gather each mode's density over the true one.
@@ -117,8 +118,11 @@ struct Periods {
       const double* __restrict__ of_move = by_move(move, epoch);
       const double* __restrict__ of_cell = by_cell(kind, cell, epoch);
       long_density = of_move[0] * of_cell[0];
-      GPUQ_SIMD
-      for (int tilt = 0; tilt < kModes; ++tilt) tilted[tilt] *= tilt ? of_move[tilt] * of_cell[tilt] : 1;
+      for (int start = 0; tilting && start < mode_stride; start += kModesAtOnce) {
+        GPUQ_SIMD
+        for (int tilt = start; tilt < start + kModesAtOnce; ++tilt)
+          tilted[tilt] *= tilt ? of_move[tilt] * of_cell[tilt] : 1;
+      }
     }
     planted.add(Planted::of(chance, due * at.share, long_density));
     return {move, kind, sampler.value(kind, u)};

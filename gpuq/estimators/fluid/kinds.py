@@ -9,7 +9,7 @@ from gpuq.arrays import Array, coarsen
 from gpuq.estimators.cells import Cells
 from gpuq.estimators.fluid.boost import Boost
 from gpuq.estimators.fluid.long_periods import Member
-from gpuq.estimators.fluid.periods import MODES, Periods
+from gpuq.estimators.fluid.periods import MODES_AT_ONCE, Periods
 from gpuq.estimators.fluid.tilting import Cutter, Tilts
 from gpuq.estimators.sampler import Sampler, starts
 from gpuq.laws import Exponential, Poisson
@@ -74,6 +74,7 @@ class Layout:
         chosen = list(zip(tilts.tilt.tolist(), tilts.horizon, strict=True)) if tilts else []
         self.epochs = [(tilt, np.append(np.maximum(horizon - middles, 0), 0)) for tilt, horizon in chosen]
         self.at_start = [(tilt, np.full(self.epoch_count, horizon)) for tilt, horizon in chosen]
+        self.mode_stride = MODES_AT_ONCE * (len(chosen) // MODES_AT_ONCE + 1) if tilts else 1
         for group in sorted(traffic.groups, key=lambda group: not group.arrival_rate):  # the kernel wants flows first
             (self._add_flows if group.arrival_rate else self._add_sources)(group)
 
@@ -210,8 +211,8 @@ class Layout:
         return np.array(rows)
 
     def _by_epoch_and_mode(self, rows: Array) -> Array:
-        """Densities laid out so that one draw reads all modes from one cache line."""
-        table = np.ones((rows.shape[1], self.epoch_count, MODES))
+        """Densities laid out so that one draw reads all modes from adjacent memory."""
+        table = np.ones((rows.shape[1], self.epoch_count, self.mode_stride))
         table[:, :, 0] = rows[1, :, None]
         table[:, :-1, 1 : 1 + len(self.epochs)] = rows[2:].reshape(-1, self.epoch_count, rows.shape[1]).T[:, :-1]
         return table
@@ -252,6 +253,7 @@ class Layout:
             modes=np.cumsum([0.0, planted_share if self.tilts else 1, *((1 - planted_share) * np.array(shares))]),
             epoch_offset=self.epoch_offset,
             epochs=self.epoch_count,
+            mode_stride=self.mode_stride,
             horizon=float(self.tilts.horizon.max()) if self.tilts else 0.0,
             first_move=starts([len(kind.targets) for kind in self.kinds]),
             target=np.array([target for kind in self.kinds for target in kind.targets], dtype=np.int64),

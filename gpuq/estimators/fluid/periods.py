@@ -9,7 +9,7 @@ import numpy as np
 from gpuq.arrays import Array, search_between
 from gpuq.estimators.sampler import Sampler
 
-MODES = 8
+MODES, MODES_AT_ONCE = 16, 8
 BOOST, SPAN, TICKET, BELOW, RATE, SURPLUS, LONGEST, OFFSET = range(8)  # the columns of Periods.moves
 
 
@@ -28,6 +28,7 @@ class Periods:
     horizon: float
     epoch_offset: float
     epochs: int
+    mode_stride: int
     first_move: Array
     target: Array
     moves: Array

@@ -12,7 +12,7 @@ import numpy as np
 from gpuq.estimators.fluid.boost import Boost
 from gpuq.estimators.fluid.control import NEVER, Hedge
 from gpuq.estimators.fluid.long_periods import Goal, Member, Planting, plan_planting
-from gpuq.estimators.fluid.tilting import Tilts, plan_tilts, survey
+from gpuq.estimators.fluid.tilting import Tilts, lead, plan_tilts, survey
 
 MAX_TILTED_STATES = 400
 _HEAVIEST_UNPLANTED = 2.2  # tail index; near 2, the true law leaves the scores' variance barely finite
@@ -156,6 +156,6 @@ def _tilted(goal: Goal, planting: Planting | None) -> Strategy:
             tilts = plan_tilts(goal, rough, planted.boost.marks, caps)
             return replace(planted, far=_far(goal, 4), tilts=tilts, planted_share=0.6, path=2 * tilts.time)
     tilts = plan_tilts(goal, rough, boost.marks, caps)
-    window = min(tilts.time / 3, 3 / (tilts.theta * goal.drift))
+    window = min(tilts.time / 3, lead(goal, tilts.theta))
     likely = planting is not None and planting.probability > 0.03 * math.exp(-tilts.exponent)
     return Strategy(window, _far(goal, 4), boost, tilts, planted_share=0.4 if likely else 0.1, path=2 * tilts.time)

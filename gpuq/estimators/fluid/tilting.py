@@ -13,11 +13,10 @@ import numpy as np
 from gpuq.arrays import Array, coarsen, geometric_grid
 from gpuq.estimators.cells import Cells, thresholds
 from gpuq.estimators.fluid.long_periods import Goal, Member
+from gpuq.estimators.fluid.periods import MODES
 from gpuq.estimators.plan import planning_tick
 from gpuq.models.traffic import Group
 from gpuq.tables.tabulated import Tabulated
-
-MAX_TILTS = 6
 
 
 def log_sum(values: Array) -> Array:
@@ -207,6 +206,12 @@ def survey(goal: Goal, length: float, caps: Mapping[Member, float]) -> Survey:
     return Survey(float(by_time[best]), float(thetas[np.argmax(table[best])]), float(time), float(memory))
 
 
+def lead(goal: Goal, theta: float) -> float:
+    """How late a climb may start, or end, before a tilt that expected it on time fits it badly."""
+    time = 1.5 / (theta * goal.drift)
+    return float(np.clip(goal.traffic.period, time, 2 * time))  # within one period, the sources change little
+
+
 def plan_tilts(goal: Goal, rough: Survey, marks: tuple[float, ...], caps: Mapping[Member, float]) -> Tilts:
     traffic, states = goal.traffic, sum(len(group.rates) for group in goal.traffic.groups)
     last = rough.time * (1 if goal.is_duration else 10)
@@ -223,20 +228,12 @@ def plan_tilts(goal: Goal, rough: Survey, marks: tuple[float, ...], caps: Mappin
         )
     by_time[(tilt == len(thetas) - 1) & (times < rough.time)] = np.inf  # they would need a steeper tilt
     best = int(np.argmin(by_time))
-    near = np.flatnonzero(by_time <= by_time[best] + (1 if caps else 2.2))  # with caps, the planted mode helps
-    count = int(
-        np.clip(np.log(times[near[-1]] / times[near[0]]) / np.log(1.3) + 2, 2, MAX_TILTS if states <= 24 else 3)
-    )
-    wanted = np.geomspace(times[near[0]], times[near[-1]], 2 * count + 1)[1::2]
-    chosen = np.unique(np.minimum(np.searchsorted(times, wanted), len(times) - 1))
-    share = np.exp((by_time[best] - by_time[chosen]) / 2) + 0.1
-    return Tilts(
-        growth,
-        cutter,
-        tilt[chosen],
-        times[chosen],
-        share / share.sum(),
-        float(by_time[best]),
-        thetas[tilt[best]],
-        times[best],
-    )
+    near = np.flatnonzero(by_time <= by_time[best] + (1 if caps else 3.5))  # with caps, the planted mode helps
+    earliest, latest, theta = times[near[0]], times[near[-1]], thetas[tilt[best]]
+    # A path that reaches the level between two horizons has a weight that grows with their distance in windows.
+    count = max(min(np.log(latest / earliest) / np.log(1.3) + 2, 7), (latest - earliest) / (1.5 * lead(goal, theta)))
+    count = int(min(count, MODES - 1 if states <= 24 else 3))
+    wanted = np.unique(coarsen(np.geomspace(earliest, latest, 2 * count + 1)[1::2]))
+    share = np.exp((by_time[best] - np.interp(wanted, times[near], by_time[near])) / 2) + 0.1
+    chosen = tilt[np.minimum(np.searchsorted(times, wanted), len(times) - 1)]
+    return Tilts(growth, cutter, chosen, wanted, share / share.sum(), float(by_time[best]), theta, times[best])
