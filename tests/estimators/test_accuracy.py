@@ -8,9 +8,11 @@ from scipy import stats
 
 import gpuq
 from experiments.known import CASES
-from experiments.random_models import Tally, compare
+from experiments.random_fluids import draw_fluid
+from experiments.random_models import Tally, compare, draw_lattice
 from gpuq import laws
 from gpuq.engine import loop
+from gpuq.engine.interval import student_quantile
 from tests.paths import COIN, MG1, UNIT
 
 
@@ -68,12 +70,20 @@ def test_intervals_cover(name, index):
     assert sum(run.ci_low[0] <= case.values[index] <= run.ci_high[0] for run in runs) >= 177
 
 
-@pytest.mark.parametrize("first", range(0, 40, 10))
-def test_random_lattice_models(first):
-    """An ok value may be 5 standard errors off: a false alarm in about 20,000 runs of all four."""
+@pytest.mark.parametrize(
+    ("draw", "first"), [*((draw_lattice, first) for first in range(0, 40, 10)), (draw_fluid, 0), (draw_fluid, 10)]
+)
+def test_random_models(draw, first):
+    """An ok value may be 5 standard errors off: a false alarm in about 14,000 runs of all six."""
     tally = Tally()
-    lines = [line for seed in range(first, first + 10) for line in compare(seed, tally, rtol=0.1, max_seconds=30)]
+    lines = [line for seed in range(first, first + 10) for line in compare(seed, tally, draw, rtol=0.1, max_seconds=20)]
     assert tally.wrong == 0 and tally.ok >= 10, lines
+
+
+@pytest.mark.parametrize("degrees", [5, 999, 1000, 10**6])
+@pytest.mark.parametrize("probability", [0.75, 0.975, 0.9995, 1 - 1e-9])
+def test_student_quantile(degrees, probability):
+    assert student_quantile(degrees, probability) == pytest.approx(stats.t(degrees).ppf(probability), rel=1e-7)
 
 
 @pytest.mark.parametrize(

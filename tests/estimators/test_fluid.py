@@ -5,6 +5,8 @@ import pytest
 
 import gpuq
 from gpuq import laws
+from gpuq.estimators.choice import make_plan
+from gpuq.models.question import Question
 from tests.estimators.plain_fluid import simulate
 
 
@@ -94,6 +96,28 @@ def test_three_overlapping_periods():
     assert (result.status == "ok").all() and result.estimate[1] < 1e-8 < result.estimate[0]
     # Long runs give -3.13, then -3.05. That leaves 5.5 standard errors: a false alarm in 1 of 10 million.
     assert np.diff(np.log(result.estimate))[1] / np.log(4) == pytest.approx(-3, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("on", "off", "measure", "level", "modes", "ticket"),
+    [
+        (LOMAX, exponential(1.15), "tail", 30, 1, False),
+        (LOMAX, exponential(1.15), "loss_rate", 30, 1, False),
+        (LOMAX, exponential(1.15), "tail_at_onset", 30, 1, False),
+        (LOMAX, exponential(1.15), "tail", 160, 2, True),
+        (exponential(1), LOMAX | {"alpha": 1.4, "mean": 1.5}, "tail", 150, 2, False),
+    ],
+)
+def test_a_busy_link_agrees_with_its_recursion(on, off, measure, level, modes, ticket):
+    """Controls alone, controls with tilts, and silences that only seem to make a level common. Written as on/off,
+    the same source goes to another kernel. 4.5 standard errors: a false alarm in 150,000."""
+    source = gpuq.SemiMarkov(rates=(0, 2), transitions=[[0, 1], [1, 0]], holding=(off, on))
+    model, plain = (gpuq.Fluid(capacity=1, sources=[s]) for s in (source, gpuq.OnOff(peak_rate=2, on=on, off=off)))
+    kernel = make_plan(Question(model, measure, level), "auto").kernel
+    assert (min(len(kernel.periods.modes) - 1, 2), kernel.tickets[-1] > 0) == (modes, ticket)
+    ours, theirs = (gpuq.estimate(m, [level], measure=measure, rtol=0.05, seed=1) for m in (model, plain))
+    assert ours.status[0] == theirs.status[0] == "ok"
+    assert abs(ours.estimate[0] - theirs.estimate[0]) < 4.5 * np.hypot(ours.stderr[0], theirs.stderr[0])
 
 
 def test_a_thousand_sources_match_the_exact_value():

@@ -123,3 +123,12 @@ def test_chaotic_maps():
     for keys, value in (({"map": "intermittent", "m": 1.6}, 0), ({"map": "pruthi", "m": 1, "m_on": 1.6}, 1)):
         periods = run_lengths(ChaoticMap(**keys).trace(extent)["work"], value)
         assert hill(np.sort(periods), np.array([400]))[0] == pytest.approx(1 / 0.6, rel=0.25), keys  # 5 standard errors
+
+
+def test_a_tail_that_steepens_is_not_passed_off_as_one_power_law():
+    """Exact quantiles, so nothing here is random."""
+    chances = (np.arange(100_000) + 0.5) / 100_000
+    straight = chances ** (-1 / 1.2)
+    bent = np.where(chances > 0.03, straight, 0.03 ** (-1 / 1.2) * (1 + 8 * ((chances / 0.03) ** (-1 / 8) - 1)))
+    assert "disagree" not in str(gpuq.fit(straight))
+    assert gpuq.fit(bent).heavy_tailed and "disagree" in str(gpuq.fit(bent))

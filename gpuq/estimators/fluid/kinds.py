@@ -1,17 +1,15 @@
-"""Lays out the kinds of period of each group, with their proposals, for kernels/periods.h."""
+"""Lays out the kinds of period of each group, the moves between them, and how each proposal leans them."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuq.arrays import Array, coarsen
+from gpuq.arrays import Array
 from gpuq.estimators.cells import Cells
 from gpuq.estimators.fluid.boost import Boost
 from gpuq.estimators.fluid.long_periods import Member
-from gpuq.estimators.fluid.periods import MODES_AT_ONCE, Periods
 from gpuq.estimators.fluid.tilting import Cutter, Tilts
-from gpuq.estimators.sampler import Sampler, starts
 from gpuq.laws import Exponential, Poisson
 from gpuq.laws.base import Constant
 from gpuq.models.traffic import Group, Traffic
@@ -74,7 +72,6 @@ class Layout:
         chosen = list(zip(tilts.tilt.tolist(), tilts.horizon, strict=True)) if tilts else []
         self.epochs = [(tilt, np.append(np.maximum(horizon - middles, 0), 0)) for tilt, horizon in chosen]
         self.at_start = [(tilt, np.full(self.epoch_count, horizon)) for tilt, horizon in chosen]
-        self.mode_stride = MODES_AT_ONCE * (len(chosen) // MODES_AT_ONCE + 1) if tilts else 1
         for group in sorted(traffic.groups, key=lambda group: not group.arrival_rate):  # the kernel wants flows first
             (self._add_flows if group.arrival_rate else self._add_sources)(group)
 
@@ -141,9 +138,8 @@ class Layout:
             growth = self.tilts.growth[group]
             rows = [growth.residual_growth(to_go[0])[tilt] for tilt, to_go in self.at_start]
             self.kinds[root].tilted_moves = np.repeat(rows, self.epoch_count, axis=0)
-        self.sources += [Source(root, -1, -1, first, later, turns, stride, float(group.starts.sum()))] * int(
-            group.count
-        )
+        source = Source(root, -1, -1, first, later, turns, stride, float(group.starts.sum()))
+        self.sources += [source] * int(group.count)
 
     def _add_flows(self, group: Group) -> None:
         one, wanted, span = np.ones(1), self._wanted(group), self.boost.reach(self.window * group.arrival_rate)
@@ -194,73 +190,3 @@ class Layout:
     def steps(self) -> list[tuple[Kind, Kind]]:
         """The kinds before and after each move."""
         return [(kind, self.kinds[target]) for kind in self.kinds for target in kind.targets]
-
-    def _moves(self, below: Array, longest: Array) -> Array:
-        cut = [
-            -np.diff(k.law.partial_integral(np.array([0, top])))[0] for k, top in zip(self.kinds, longest, strict=True)
-        ]
-        gain = np.array([kind.surplus * mean + kind.later for kind, mean in zip(self.kinds, cut, strict=True)])
-        rows = []
-        for kind in self.kinds:
-            own, expected = (kind.boosts.sum(), kind.boost_span, kind.ticket), kind.chances @ gain[kind.targets]
-            for target in kind.targets:
-                then = self.kinds[target]
-                rows.append(
-                    (*own, below[target], then.rate - kind.rate, then.surplus, longest[target], then.later - expected)
-                )
-        return np.array(rows)
-
-    def _by_epoch_and_mode(self, rows: Array) -> Array:
-        """Densities laid out so that one draw reads all modes from adjacent memory."""
-        table = np.ones((rows.shape[1], self.epoch_count, self.mode_stride))
-        table[:, :, 0] = rows[1, :, None]
-        table[:, :-1, 1 : 1 + len(self.epochs)] = rows[2:].reshape(-1, self.epoch_count, rows.shape[1]).T[:, :-1]
-        return table
-
-    def periods(self, planted_share: float, notable: Array, longest: Array) -> Periods:
-        """By kind: lengths above `notable` must be seen one by one; surprises count lengths up to `longest`."""
-        rows = 2 + self.epoch_count * len(self.epochs)
-
-        def weights(long: Array | None, tilted: Array | None, size: int) -> Array:
-            table = np.ones((rows, size))
-            table[1] = 1 if long is None else long
-            if tilted is not None:
-                table[2:] = np.exp(np.maximum(tilted - tilted.max(axis=1, keepdims=True), -400))
-            return coarsen(table, 24)
-
-        cumulative = [kind.cells.cumulative(weights(kind.long, kind.tilted, len(kind.cells))) for kind in self.kinds]
-        cell_density = [
-            np.diff(sums, axis=1) / kind.cells.mass for kind, sums in zip(self.kinds, cumulative, strict=True)
-        ]
-        moves = []
-        for kind in self.kinds:
-            long = kind.boosts / kind.chances if kind.boosts.any() else None
-            leaning = kind.chances * weights(long, kind.tilted_moves, len(kind.targets))
-            moves.append(leaning / leaning.sum(axis=1, keepdims=True))
-        chances, shares = (
-            np.concatenate([kind.chances for kind in self.kinds]),
-            self.tilts.share if self.tilts else np.empty(0),
-        )
-        boosted = [
-            kind.cells.edges[np.flatnonzero(density[1])[-1] + 1] * (kind.long is not None)
-            for kind, density in zip(self.kinds, cell_density, strict=True)
-        ]
-        seen = [float(kind.law.sf(0.999 * length)) for kind, length in zip(self.kinds, notable, strict=True)]
-        return Periods(
-            sampler=Sampler.of(
-                [(kind.law, kind.cells, sums) for kind, sums in zip(self.kinds, cumulative, strict=True)]
-            ),
-            modes=np.cumsum([0.0, planted_share if self.tilts else 1, *((1 - planted_share) * np.array(shares))]),
-            epoch_offset=self.epoch_offset,
-            epochs=self.epoch_count,
-            mode_stride=self.mode_stride,
-            horizon=float(self.tilts.horizon.max()) if self.tilts else 0.0,
-            first_move=starts([len(kind.targets) for kind in self.kinds]),
-            target=np.array([target for kind in self.kinds for target in kind.targets], dtype=np.int64),
-            moves=self._moves(np.maximum(boosted, seen), longest),
-            move_cumulative=np.hstack([np.cumsum(part, axis=1) - part for part in moves]).ravel(),
-            move_density=self._by_epoch_and_mode(np.hstack(moves) / chances),
-            first_cell=starts([len(kind.cells) for kind in self.kinds]),
-            cell_density=self._by_epoch_and_mode(np.hstack(cell_density)),
-            boost_fade=self.boost.fade,
-        )

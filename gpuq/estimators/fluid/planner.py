@@ -9,6 +9,7 @@ from gpuq.estimators.fluid import meter
 from gpuq.estimators.fluid.control import NEVER, plan_control
 from gpuq.estimators.fluid.kinds import Layout, Source
 from gpuq.estimators.fluid.long_periods import Goal
+from gpuq.estimators.fluid.proposals import tabulate_periods
 from gpuq.estimators.fluid.simulate import FluidPlan
 from gpuq.estimators.fluid.strategy import Strategy, choose_strategy, plain_strategy
 from gpuq.estimators.fluid.tilting import Cutter
@@ -66,7 +67,8 @@ def _kernel(question: Question, goal: Goal, strategy: Strategy) -> FluidPlan:
     )
     layout = Layout(traffic, window, cutter, strategy.boost, tilts)
 
-    kinds, sources = layout.kinds, Source(*map(np.array, zip(*layout.sources, strict=True)))
+    kinds = layout.kinds
+    sources = dict(zip(Source._fields, map(np.array, zip(*layout.sources, strict=True)), strict=True))
     scale = traffic.period * (1 if goal.is_duration else traffic.peak)
     level = just_above(goal.level * (1 + 1e-11), scale, question.model._lattice())
     control = plan_control(goal, strategy.hedge, [kind.member for kind in kinds], level)
@@ -75,7 +77,7 @@ def _kernel(question: Question, goal: Goal, strategy: Strategy) -> FluidPlan:
     per_onset = measure in ("tail_at_onset", "activity_period")
     remainder = 1 / traffic.drift if math.isinf(goal.buffer) and measure in ("tail", "pmf", "tail_at_onset") else 0.0
     return FluidPlan(
-        periods=layout.periods(strategy.planted_share, control.notable, longest),
+        periods=tabulate_periods(layout, strategy.planted_share, control.notable, longest),
         meter=meter.Meter(
             measure=_METERS[measure],
             slotted=int(traffic.slotted),
@@ -96,12 +98,12 @@ def _kernel(question: Question, goal: Goal, strategy: Strategy) -> FluidPlan:
         whole=np.array([int(kind.whole) for kind in kinds]),
         next_kind=np.array([layout.next_kind(kind) for kind in kinds]),
         spawn=np.array([kind.spawn for kind in kinds]),
-        roots=sources.root,
-        census=sources.census,
-        veteran=sources.veteran,
-        tickets=np.append(0.0, np.column_stack([sources.first_ticket, sources.later_tickets]).cumsum()),
-        turns=sources.turns,
-        stride=sources.stride,
+        roots=sources["root"],
+        census=sources["census"],
+        veteran=sources["veteran"],
+        tickets=np.append(0.0, np.column_stack([sources["first_ticket"], sources["later_tickets"]]).cumsum()),
+        turns=sources["turns"],
+        stride=sources["stride"],
         events_per_time=traffic.events_per_time,
-        periods_per_time=sources.periods_per_time,
+        periods_per_time=sources["periods_per_time"],
     )

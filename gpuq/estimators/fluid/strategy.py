@@ -12,7 +12,7 @@ import numpy as np
 from gpuq.estimators.fluid.boost import Boost
 from gpuq.estimators.fluid.control import NEVER, Hedge
 from gpuq.estimators.fluid.long_periods import Goal, Member, Planting, plan_planting
-from gpuq.estimators.fluid.tilting import Tilts, lead, plan_tilts, survey
+from gpuq.estimators.fluid.tilting import Survey, Tilts, lead, plan_tilts, survey
 
 MAX_TILTED_STATES = 400
 _HEAVIEST_UNPLANTED = 2.2  # tail index; near 2, the true law leaves the scores' variance barely finite
@@ -68,7 +68,10 @@ def choose_strategy(goal: Goal) -> Strategy:
     # Planting alone will do where the periods have power-like tails, and many short ones are not a rival.
     if planting and _power_like(planting) and _crowd(goal, planting, 0.25) < (10 if goal.is_duration else 0.3):
         return _planted(goal, planting, crowded=_crowd(goal, planting, 0.6) > (3 if goal.is_duration else 1.5))
-    return _common(goal, planting) or _tilted(goal, planting)
+    # Chernoff's bound is blind to one or two long periods: the planted mode has those, and the tilts get the rest.
+    caps = _caps(planting, 0.9) if planting and planting.overlap <= 2 and _power_like(planting) else {}
+    rough = survey(goal, planting.length if planting else 0, caps)
+    return _common(goal, planting, rough) or _tilted(goal, planting, rough, caps)
 
 
 def _relaxation(goal: Goal) -> float:
@@ -83,7 +86,7 @@ def _lone_and_power_like(planting: Planting | None) -> TypeGuard[Planting]:
     return planting is not None and planting.overlap == 1 and _power_like(planting)
 
 
-def _common(goal: Goal, planting: Planting | None) -> Strategy | None:
+def _common(goal: Goal, planting: Planting | None, rough: Survey) -> Strategy | None:
     """Where the true law reaches the level often, control variates alone beat the tilts, whose draws are slow."""
     if not goal.has_leverage or goal.traffic.tail_index <= _HEAVIEST_UNPLANTED:
         return None
@@ -91,8 +94,9 @@ def _common(goal: Goal, planting: Planting | None) -> Strategy | None:
     if _lone_and_power_like(planting):
         hedge = Hedge(tuple(planting.expected), -0.2, 0.35, hedge.variance, planting.climb)
         waits += [planting.length / planting.probability] * (planting.probability > 0.002)
-    relaxation, rarity = _relaxation(goal), 2 * goal.drift * goal.size / max(hedge.variance, 1e-300)
-    if relaxation and rarity < (6.5 if hedge.members else 5):
+    # Long silences add variance but no height, so the Brownian exponent alone may be far too low.
+    rarity = max(2 * goal.drift * goal.size / max(hedge.variance, 1e-300), rough.exponent)
+    if (relaxation := _relaxation(goal)) and rarity < (6.5 if hedge.members else 5):
         waits.append(relaxation * math.exp(rarity))
     if not waits:
         return None
@@ -143,11 +147,8 @@ def _planted(goal: Goal, planting: Planting, *, crowded: bool) -> Strategy:
     return Strategy(lengths * length, _far(goal, 1.1), boost, hedge=hedge, path=2 * length)
 
 
-def _tilted(goal: Goal, planting: Planting | None) -> Strategy:
-    # Chernoff's bound is blind to one or two long periods: the planted mode has those, and the tilts get the rest.
-    caps = _caps(planting, 0.9) if planting and planting.overlap <= 2 and _power_like(planting) else {}
+def _tilted(goal: Goal, planting: Planting | None, rough: Survey, caps: dict[Member, float]) -> Strategy:
     boost = _overlapping(planting) if planting else Boost()
-    rough = survey(goal, planting.length if planting else 0, caps)
     if rough.exponent < 0.5:  # not rare at all
         return Strategy(max(rough.memory, goal.traffic.period), _far(goal, 8), boost)
     if _lone_and_power_like(planting) and _relaxation(goal):  # a busy link: the planted paths keep their controls

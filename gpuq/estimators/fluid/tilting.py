@@ -232,7 +232,7 @@ def plan_tilts(goal: Goal, rough: Survey, marks: tuple[float, ...], caps: Mappin
     earliest, latest, theta = times[near[0]], times[near[-1]], thetas[tilt[best]]
     # A path that reaches the level between two horizons has a weight that grows with their distance in windows.
     count = max(min(np.log(latest / earliest) / np.log(1.3) + 2, 7), (latest - earliest) / (1.5 * lead(goal, theta)))
-    count = int(min(count, MODES - 1 if states <= 24 else 3))
+    count = int(min(count, MODES - 1 if states <= 8 else 7 if states <= 24 else 3))  # each has tables for every state
     wanted = np.unique(coarsen(np.geomspace(earliest, latest, 2 * count + 1)[1::2]))
     share = np.exp((by_time[best] - np.interp(wanted, times[near], by_time[near])) / 2) + 0.1
     chosen = tilt[np.minimum(np.searchsorted(times, wanted), len(times) - 1)]

@@ -1,0 +1,114 @@
+"""Growth with the size of the problem, clusters, and whole commands."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gpuq
+from experiments.bench.timing import MG1, MULTIPLEXER, SCENARIOS, Table, seconds
+
+
+def in_a_process(code: str) -> tuple[float, float]:
+    """Seconds and peak megabytes of some code that may use gpuq and CASES."""
+    before = "import gpuq, time; from experiments.known import CASES; gpuq.estimate, gpuq.fit; t = time.time()"
+    after = "print([time.time() - t, int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1024])"
+    done = subprocess.run(
+        [sys.executable, "-c", f"{before}; {code}; {after}"], capture_output=True, text=True, check=True
+    )
+    took, memory = json.loads(done.stdout)
+    return took, memory
+
+
+def growth() -> Table:
+    flows, many = "CASES['flows'].estimate(seed=1, replications=300, levels={})", "CASES['exponential-sources'].model"
+    crowd = (
+        f"m = {many}; gpuq.estimate(m._replace(capacity=0.3 * {{0}}, "
+        f"sources=[m.sources[0]._replace(count={{0}})]), [1], seed=1, method='crude', replications=100)"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in (10**6, 10**7):
+            options = [f"-n{rows}", f"-o{folder}/{rows}.csv", "--seed=1"]
+            subprocess.run([sys.executable, "-m", "gpuq", "trace", SCENARIOS / "mg1.toml", *options], check=True)
+        cases: dict[str, tuple[str, Any, Any]] = {
+            "Level, Poisson flows: 1e4 to 1e5": (flows, [1e4], [1e5]),
+            "Level, M/G/1: 1e5 to 1e6": (
+                "CASES['mg1-lomax'].estimate(seed=1, replications=3e6, levels={})",
+                [1e5],
+                [1e6],
+            ),
+            "Sources, crude: 1,000 to 10,000": (crowd, 1000, 10_000),
+            "Number of levels: 20 to 200": (
+                "CASES['mg1-lomax'].estimate(seed=1, levels={{'from': 10, 'to': 1e6, 'points': {}}})",
+                20,
+                200,
+            ),
+            "Replications: 3e6 to 3e7": (
+                "CASES['mg1-lomax'].estimate(seed=1, levels=[1e6], replications={})",
+                3e6,
+                3e7,
+            ),
+            "Rows of CSV to fit: 1e6 to 1e7": (f"gpuq.fit('{folder}/{{}}.csv', column='size')", 10**6, 10**7),
+        }
+        measured = {name: [in_a_process(code.format(size)) for size in sizes] for name, (code, *sizes) in cases.items()}
+    table = [
+        [name, f"{small[0]:.1f} to {large[0]:.1f}", f"{small[1]:.0f} to {large[1]:.0f}"]
+        for name, (small, large) in measured.items()
+    ]
+    return [["Ten times the", "Seconds", "Peak MB"], *table]
+
+
+def cluster() -> Table:
+    from distributed import Client, LocalCluster
+
+    local: dict[str, Any] = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    times = []
+    for workers in (1, 2):
+        with LocalCluster(n_workers=workers, threads_per_worker=1, **local) as pool, Client(pool) as client:
+            gpuq.estimate(MULTIPLEXER, [1000], replications=100, seed=1, client=client)
+            times.append(
+                seconds(partial(gpuq.estimate, MULTIPLEXER, [1000], replications=16_000, seed=1, client=client))
+            )
+    with tempfile.TemporaryDirectory() as folder:
+        for index in range(1000):
+            gpuq.estimate(
+                MG1, [1e4, 1e6], replications=10**5, seed=1, shard=(index, 1000), output=f"{folder}/{index}.h5"
+            )
+        merging = seconds(partial(gpuq.merge, sorted(Path(folder).iterdir())))
+    return [
+        ["Cluster", "Measured"],
+        ["Two Dask workers over one", f"{times[0] / times[1]:.2f} times"],
+        ["Merging 1,000 shards", f"{merging:.1f} s"],
+    ]
+
+
+def commands() -> Table:
+    def command(*arguments: Any) -> str:
+        start = partial(
+            subprocess.run,
+            [Path(sys.executable).with_name("gpuq"), *arguments],
+            capture_output=True,
+            check=True,
+            cwd=folder,
+        )
+        return f"{seconds(start, 1 if 'fbm' in str(arguments) else 3):.2f}"
+
+    with tempfile.TemporaryDirectory() as folder:
+        rows = [["`gpuq --help`", command("--help")]]
+        rows += [
+            [f"`gpuq run {name}`", command("run", SCENARIOS / name, "--force", "--seed=1")]
+            for name in ("mg1.toml", "fbm.toml")
+        ]
+    found = gpuq.size(MULTIPLEXER, target=1e-8, seed=1)
+    one = seconds(partial(gpuq.estimate, MULTIPLEXER, [found.value], seed=1))
+    rows.append(
+        ["Sizing the multiplexer for 1e-8", f"{found.seconds:.2f}, or {found.seconds / one:.1f} runs at the answer"]
+    )
+    return [["Command", "Seconds"], *rows]

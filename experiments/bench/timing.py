@@ -1,0 +1,42 @@
+"""What the sections share."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from experiments.known import CASES
+from gpuq.backends.base import Backend, Unavailable, open_backend
+from gpuq.engine import loop
+from gpuq.estimators.choice import make_plan
+from gpuq.estimators.plan import Plan
+from gpuq.models.question import Question
+
+Table = list[list[str]]
+SCENARIOS = Path(__file__).parent.parent / "scenarios"
+MG1, MULTIPLEXER = CASES["mg1-lomax"].model, CASES["mux-20-sources"].model
+
+
+def seconds(action: Callable[[], Any], repeats: int = 1) -> float:
+    """The best of several, without cached plans."""
+    times = []
+    for _ in range(repeats):
+        loop._plans.clear()
+        began = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def plan_of(model: Any, level: float, method: str, measure: str = "tail") -> Plan:
+    plan = make_plan(Question(model, measure, level), method)
+    assert isinstance(plan, Plan)
+    return plan
+
+
+def backends() -> list[Backend]:
+    try:
+        first = [open_backend("cuda")]
+    except Unavailable:
+        first = []
+    return [*first, open_backend("cpu"), open_backend("numpy")]
