@@ -74,7 +74,7 @@ def cluster() -> Table:
         with LocalCluster(n_workers=workers, threads_per_worker=1, **local) as pool, Client(pool) as client:
             gpuq.estimate(MULTIPLEXER, [1000], replications=100, seed=1, client=client)
             times.append(
-                seconds(partial(gpuq.estimate, MULTIPLEXER, [1000], replications=16_000, seed=1, client=client))
+                seconds(partial(gpuq.estimate, MULTIPLEXER, [1000], replications=40_000, seed=1, client=client))
             )
     with tempfile.TemporaryDirectory() as folder:
         for index in range(1000):

@@ -89,8 +89,11 @@ def time_to_precision() -> Table:
                 else f"over {_PATIENCE}"
             )
         steps = throughput(available[-2], plan_of(case.model, min(level, 10), "crude", case.measure).kernel, 0.3)[1]
-        rows.append([*row, f"{196**2 / 1e-8 / steps:.0e}*"])
-    return [["Seconds to ±1% near 1e-8", *(backend.name for backend in available), "Crude on cpu, at least"], *rows]
+        rows.append([*row, f"{result.estimate[0]:.0e}", f"{196**2 / 1e-8 / steps:.0e}*"])
+    return [
+        ["Seconds to ±1% near 1e-8", *(backend.name for backend in available), "Value", "Crude on cpu, at least"],
+        *rows,
+    ]
 
 
 def kernels() -> Table:

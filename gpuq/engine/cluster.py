@@ -3,6 +3,7 @@
 import logging
 import time
 import uuid
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -53,43 +54,51 @@ class ClusterWorkers(Workers):
         self.seen: set[tuple[str, str]] = set()
         self.shipped: tuple[Plan | None, Any] = (None, None)
 
-    def _submit(self, plan: Plan, seed: int, first: int, count: int, patience: float) -> Any:
+    def _submit(self, worker: str | None, plan: Plan, seed: int, first: int, count: int, patience: float) -> Any:
         if self.shipped[0] is not plan:  # as a task, not scattered data, so that the scheduler can make it again
             self.shipped = plan, self.client.submit(_Shipped(plan).itself, key=f"gpuq-plan-{uuid.uuid4().hex}")
         arguments = (self.shipped[1], self.backend, __version__, seed, first, count, patience)
-        return self.client.submit(_task, *arguments, key=f"gpuq-{uuid.uuid4().hex}", priority=-first)
+        # Left to itself, the scheduler queues every task where the plan already is.
+        place = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        return self.client.submit(_task, *arguments, key=f"gpuq-{uuid.uuid4().hex}", priority=-first, **place)
+
+    def _threads(self) -> Counter[str | None]:
+        """By worker. A cluster that has none yet gets one task, which asks for them."""
+        return Counter(self.client.nthreads() or {None: 1})
 
     def tally(self, plan: Plan, seed: int, first: int, count: int, pace: Pace) -> Moments:
         import warnings
 
         from distributed import KilledWorker, wait
 
-        slots = max(sum(self.client.nthreads().values()), 1)
-        size = min(-(-count // slots), Workers.chunk)
+        threads = self._threads()
+        size = min(-(-count // threads.total()), Workers.chunk)
         waiting = [(first, count, 5 * _TASK_SECONDS)]  # start, count and patience of what is not yet given out
-        running: dict[Any, tuple[int, int, float]] = {}
+        running: dict[Any, tuple[int, int, float, str | None]] = {}  # and its worker
         done: dict[int, Moments] = {}
         losses = 0
         while (waiting or running) and not pace.abandon():
             if pace.wind_down():
-                frontier = max([*done, *(start for start, _, _ in running.values())], default=first + 1)
+                frontier = max([*done, *(start for start, *_ in running.values())], default=first + 1)
                 waiting = [piece for piece in waiting if piece[0] < frontier]
             waiting.sort(reverse=True)
-            while waiting and len(running) < slots:
+            idle = list((threads - Counter(piece[-1] for piece in running.values())).elements())
+            while waiting and idle:
                 start, length, patience = waiting.pop()
                 # Split what is left among the idle threads, so that all finish together.
-                taken = min(length, size, length if waiting else -(-length // (slots - len(running))))
+                taken = min(length, size, length if waiting else -(-length // len(idle)))
                 waiting += [(start + taken, length - taken, patience)] if taken < length else []
+                worker = idle.pop()
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Sending large graph")
-                    running[self._submit(plan, seed, start, taken, patience)] = (start, taken, patience)
+                    running[self._submit(worker, plan, seed, start, taken, patience)] = (start, taken, patience, worker)
             try:
                 finished = wait(list(running), timeout=0.25, return_when="FIRST_COMPLETED").done if running else ()
             except TimeoutError:
-                slots = max(sum(self.client.nthreads().values()), 1)
+                threads = self._threads()
                 continue
             for future in finished:
-                start, length, patience = running.pop(future)
+                start, length, patience, _ = running.pop(future)
                 try:
                     done[start], name, device = future.result()
                     self.seen.add((name, device))
@@ -103,7 +112,7 @@ class ClusterWorkers(Workers):
         self.client.cancel(list(running))
         if self.seen:
             self.name = "+".join(sorted({name for name, _ in self.seen}))
-            self.device = f"Dask, {slots} threads: " + "; ".join(sorted({device for _, device in self.seen}))
+            self.device = f"Dask, {threads.total()} threads: " + "; ".join(sorted({device for _, device in self.seen}))
         total = Moments()
         while (part := done.get(first + total.count)) and part.count:
             total += part
