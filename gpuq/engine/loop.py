@@ -168,7 +168,7 @@ class Loop:
         if found.relative_half_width <= rtol or (found.lasting > 0.9 * rtol**2 and count >= needed):
             return count
         # Large steps while the variance is roughly known, and never tiny ones, which would stop on a lucky dip.
-        return math.ceil(min(max(needed * (1.03 if needed < 4 * count else 0.7), 1.08 * count), 16 * count))
+        return math.ceil(min(max(needed * (1.03 if needed < 4 * count else 0.7), 1.08 * count), plan.growth * count))
 
     def _pilot_wanted(self, index: int, plan: Plan) -> int:
         """A shard sizes its share from a separate sample: stopping on its own would bias all shares alike."""

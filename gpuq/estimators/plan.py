@@ -46,6 +46,7 @@ class Plan:
     kernel: Kernel
     minimum: int = 500  # replications before an interval is believed
     pilot: int = 4096  # and before a run may stop of its own accord
+    growth: int = 16  # the most by which one round multiplies the sample
     doubt: float = 0.0  # size of a part of the answer that no affordable run would sample
     caveat: str = ""  # if set, why no interval from this plan can be trusted
     denominator: Kernel | None = None  # its mean score divides the estimate

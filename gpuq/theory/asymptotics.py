@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuq.estimators.fluid.long_periods import Goal
+from gpuq.estimators.fluid.long_periods import Goal, LimitScore
 from gpuq.estimators.reductions import as_sum, lone_source
 from gpuq.laws.base import memoryless
 from gpuq.models.question import LOSSES, Question
@@ -59,9 +59,9 @@ def _one_big_term(question: Question, model: Sum) -> Statement:
     return Statement("one big term", count.mean * float(chance))
 
 
-def _limit_mean(law: Tabulated, limit: tuple[float, float, float, float, float]) -> float:
-    hinge, slope, second_hinge, second_slope, jump = limit
-    return slope * _stop_loss(law, hinge) + second_slope * _stop_loss(law, second_hinge) + jump * float(law.sf(hinge))
+def _limit_mean(law: Tabulated, limit: LimitScore) -> float:
+    rise = limit.slope * _stop_loss(law, limit.needed) - limit.lost_slope * _stop_loss(law, limit.full)
+    return rise + limit.jump * float(law.sf(limit.needed))
 
 
 def _big_jumps(question: Question, model: Recursion) -> Statement:

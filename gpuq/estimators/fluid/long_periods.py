@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,16 @@ MAX_OVERLAP = 12
 _MOST_FORCED = 12
 
 Member = tuple[Group, int]  # the periods of one state of a group
+
+
+class LimitScore(NamedTuple):
+    """What one period scores alone: a jump and a slope at the length needed, less a slope once the buffer is full."""
+
+    needed: float
+    slope: float
+    jump: float
+    full: float
+    lost_slope: float
 
 
 @dataclass(frozen=True)
@@ -57,17 +68,16 @@ class Goal:
             return max(self.size * self.drift / (self.drift + climb), self.size - self.buffer / self.drift)
         return self.size / climb
 
-    def limit_score(self, climb: float) -> tuple[float, float, float, float, float]:
-        """The score of one period: the length needed, the slope and jump there, and where and how the slope falls."""
+    def limit_score(self, climb: float) -> LimitScore:
         needed, drift = self.length(climb), self.drift
         if self.is_duration or self.measure == "pmf":
-            return needed, 0, 1 if self.is_duration else 1 / climb + 1 / drift, needed, 0
+            return LimitScore(needed, 0, 1 if self.is_duration else 1 / climb + 1 / drift, needed, 0)
         if self.is_loss:
-            return needed, climb, 0, needed, 0
+            return LimitScore(needed, climb, 0, needed, 0)
         draining = climb / drift * (self.traffic.onset_rate if self.measure == "tail_at_onset" else 1)
         full = max(self.buffer / climb, needed)
         stops = math.isfinite(full)
-        return needed, draining + (self.measure == "tail"), 0, full if stops else needed, draining * stops
+        return LimitScore(needed, draining + (self.measure == "tail"), 0, full if stops else needed, draining * stops)
 
 
 @dataclass(frozen=True)

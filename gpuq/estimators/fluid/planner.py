@@ -50,9 +50,8 @@ def fluid_plan(question: Question, method: str) -> Plan:
     calm = strategy.hit_time or (strategy.hedge.members and not strategy.tilts and question.measure != "pmf")
     fewest = 32 if calm else 1024
     pilot = max(int(np.clip(1.5e6 / events, fewest, 32_768)), math.ceil(100 * strategy.hit_time / kernel.window))
-    return Plan(
-        "importance", kernel, minimum=min(pilot, 500), pilot=pilot, caveat=strategy.caveat, denominator=denominator
-    )
+    growth = 3  # one large weight inflates the variance only until the sample outgrows it
+    return Plan("importance", kernel, min(pilot, 500), pilot, growth, caveat=strategy.caveat, denominator=denominator)
 
 
 def _kernel(question: Question, goal: Goal, strategy: Strategy) -> FluidPlan:
