@@ -52,7 +52,6 @@ def jelenkovic() -> dict[str, list[Curve]]:
             [10, 30, 100, 300, 1000, 3000, 15000],
             [100, 1000, 15000],
             published=lambda x: constant / 2 / x**2,
-            rtol=0.03,
         )
 
     return {

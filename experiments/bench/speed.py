@@ -64,7 +64,7 @@ def time_to_precision() -> Table:
         "mg1-lomax": 6.5e5,
         "gg1-erlang-gaps": 8.6e4,
         "dg1-weibull": 120.0,
-        "truncated-zipf": 302.0,
+        "truncated-zipf": 298.0,
         "loss-zipf": 2800.0,
         "two-time-scales": 54.0,
         "flows": 5.8e4,
