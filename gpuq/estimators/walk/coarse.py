@@ -1,6 +1,7 @@
 """The recursion on a grid of some hundred nodes, for finding where the score lies. It only ever steers sampling."""
 
 import math
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -163,7 +164,9 @@ class Coarse:
 def _solve_dominant(system: Array, right: Array) -> Array:
     """The transpose of a row-dominant matrix factors without pivoting, which keeps tiny components accurate."""
     if len(system) <= _MAX_INVERTED:
-        return np.linalg.inv(system.T).T @ right
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):  # LAPACK, below, copes with a singular system
+            if np.isfinite(solution := np.linalg.inv(system.T).T @ right).all():
+                return solution
     from scipy.linalg.lapack import dgetrf, dgetrs
     from threadpoolctl import threadpool_limits
 
