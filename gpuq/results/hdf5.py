@@ -32,7 +32,7 @@ def _put(group: Any, name: str, values: Any) -> Any:
 
 
 def _get(group: Any, name: str) -> Any:
-    """By the low-level interface, which is several times faster on the small datasets of a thousand shards."""
+    """By the low-level interface, which has less overhead on the small datasets of a thousand shards."""
     if group.id.links.get_info(name.encode()).type != h5py.h5l.TYPE_HARD:
         raise ValueError(f"{name} is not stored in the file itself")
     dataset = h5py.h5d.open(group.id, name.encode())
