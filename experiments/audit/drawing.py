@@ -1,17 +1,20 @@
 """The families by name, and the case that a name and a seed stand for."""
 
 import contextlib
+import pkgutil
 import zlib
+from importlib import import_module
 
 import numpy as np
 
+from experiments.audit import families
 from experiments.audit.case import Case, log_uniform
-from experiments.audit.families import fluid, queues, slotted, sums
 from experiments.audit.units import rescaled
 from gpuq import InputError
 from gpuq.theory.statement import NotApplicable
 
-_MODULES = {"fluid": fluid, "slotted": slotted, "queues": queues, "sums": sums}
+_FILES = {name: import_module(f"{families.__name__}.{name}") for _, name, _ in pkgutil.iter_modules(families.__path__)}
+_MODULES = {name: module for name, module in _FILES.items() if hasattr(module, "FAMILIES")}
 GROUPS = {name: [f.__name__.replace("_", "-") for f in module.FAMILIES] for name, module in _MODULES.items()}
 FAMILIES = {f.__name__.replace("_", "-"): f for module in _MODULES.values() for f in module.FAMILIES}
 _TRIES = 200

@@ -30,14 +30,16 @@ def rescaled(case: Case, time: float, work: float) -> Case:
     """Durations grow `time` times, and amounts `work` times. Slots and customers stay as they are."""
     model, measure = case.model, MEASURES[case.estimate["measure"]]
     require(not measure.is_point, "the amounts must stay whole")
-    time = time if model["type"] == "fluid" and not model.get("slotted") else 1
-    factors = dict.fromkeys(["buffer", "service", "interarrival", "arrivals", "terms", "mean", "std"], work)
-    factors |= dict.fromkeys(["capacity", "peak_rate", "rate", "rates"], work / time)
+    time = time if model["type"] in ("fluid", "risk") and not model.get("slotted") else 1
+    factors = dict.fromkeys(["buffer", "service", "claims", "arrivals", "terms", "mean", "std"], work)
+    factors |= {"interarrival": time if model["type"] == "risk" else work}
+    factors |= dict.fromkeys(["capacity", "peak_rate", "premium_rate", "rate", "rates"], work / time)
     factors |= dict.fromkeys(["on", "off", "holding", "duration"], time) | {"arrival_rate": 1 / time}
     sources = {"sources": [_scaled(source, factors) for source in model["sources"]]} if "sources" in model else {}
+    level = 1 if measure.is_chance else time if measure.is_duration else work
     return Case(
         _scaled(model, factors) | sources,
-        _scaled(case.estimate, {"levels": time if measure.is_duration else work}),
-        _times(case.values, work / time if measure.name == "loss_rate" else 1),
+        _scaled(case.estimate, {"levels": level, "horizon": time}),
+        _times(case.values, work / time if measure.name == "loss_rate" else work if measure.is_chance else 1),
         case.doubt,
     )

@@ -34,17 +34,19 @@ def estimate(
     levels: Any,
     *,
     measure: str = "tail",
+    horizon: float | None = None,
     title: str = "",
     sweep: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Result:
     """Estimates `measure` of `model` at each of `levels`, with confidence intervals.
 
+    With a `horizon`, the question is about that long after an empty start, not about the steady state.
     The options are the keys of a scenario's [run] table: rtol, confidence, max_seconds, replications, seed, method and
     backend; and threads, client (of Dask), progress, output, force, resume and shard.
     Ctrl-C returns the work so far.
     """
-    wanted = Estimate(measure=measure, levels=levels)
+    wanted = Estimate(measure=measure, levels=levels, horizon=horizon)
     return _run(Scenario(title=title, model=model, estimate=wanted, run=Run(), sweep=sweep or {}), options)
 
 

@@ -78,6 +78,18 @@ def interval(cell: Cell, moments: Moments, confidence: float, ceiling: float) ->
 
 
 def _of_one_plan(cell: Cell, moments: Moments, confidence: float, ceiling: float) -> Interval:
+    if not cell.is_hazard:
+        return _of_mean(cell, moments, confidence, ceiling)
+    hazard = _of_mean(cell, moments, confidence, math.inf)
+    estimate, low, high = (-math.expm1(-value) for value in (hazard.estimate, hazard.low, hazard.high))
+    # The slope of 1 - exp(-H) at the interval's low end, where it is steepest; and that in relative terms.
+    slope = math.exp(-hazard.low)
+    gain = min(slope * hazard.estimate / estimate, 1) if estimate > 0 else 1.0
+    shape = hazard.per_count * gain**2, hazard.per_square * gain**2, hazard.lasting * gain
+    return Interval(estimate, slope * hazard.stderr, low, high, hazard.distrust, *shape)
+
+
+def _of_mean(cell: Cell, moments: Moments, confidence: float, ceiling: float) -> Interval:
     if not math.isnan(cell.certain):
         return Interval(cell.certain, 0.0, cell.certain, cell.certain, per_count=0.0)
     n = moments.count

@@ -56,7 +56,7 @@ def adopt(cell: Cell, plan: Plan) -> None:
     cell.method, cell.minimum, cell.caveat, cell.origin = plan.method, plan.minimum, plan.caveat, origin_of(plan)
     cell.doubt, cell.cutoff = max(cell.doubt, plan.doubt), max(cell.cutoff, plan.cutoff)
     cell.lower_bound, cell.relative_doubt = plan.lower_bound, plan.relative_doubt
-    cell.largest_score = plan.largest_score
+    cell.largest_score, cell.is_hazard = plan.largest_score, plan.is_hazard
     cell.add(*(part for old in cell.earlier if old.origin.same_plan(cell.origin) for part in old.segments))
     cell.earlier = [old for old in cell.earlier if not old.origin.same_plan(cell.origin)]
 

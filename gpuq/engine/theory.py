@@ -27,8 +27,8 @@ def _named(values: Any, formula: str) -> Values:
     return named
 
 
-def _questions(model: Model, levels: Any, measure: str) -> list[Question]:
-    scenario = Scenario(model=model, estimate=Estimate(measure=measure, levels=levels))
+def _questions(model: Model, levels: Any, measure: str, horizon: float | None) -> list[Question]:
+    scenario = Scenario(model=model, estimate=Estimate(measure=measure, levels=levels, horizon=horizon))
     return [question for question in scenario.questions() if isinstance(question, Question)]
 
 
@@ -46,20 +46,20 @@ def _apply(formula: Callable[[Question], Statement], questions: list[Question]) 
     return _named(values, "; ".join(dict.fromkeys(names)) or f"none applies: {reasons[-1]}")
 
 
-def asymptotic(model: Model, levels: Any, *, measure: str = "tail") -> Values:
+def asymptotic(model: Model, levels: Any, *, measure: str = "tail", horizon: float | None = None) -> Values:
     """The first-order value at each level as levels grow; NaN where no formula applies. See its `formula`."""
-    return _apply(first_order, _questions(model, levels, measure))
+    return _apply(first_order, _questions(model, levels, measure, horizon))
 
 
 def _exact(questions: list[Question]) -> Values:
-    name, values = exact_values(questions[0].model, questions[0].measure, [question.level for question in questions])
+    name, values = exact_values(questions[0], [question.level for question in questions])
     return _named(values, name)
 
 
-def exact(model: Model, levels: Any, *, measure: str = "tail") -> Values:
+def exact(model: Model, levels: Any, *, measure: str = "tail", horizon: float | None = None) -> Values:
     """Values good to four digits from a solver. Raises InputError, with the reason, if there is none."""
     try:
-        return _exact(_questions(model, levels, measure))
+        return _exact(_questions(model, levels, measure, horizon))
     except NotApplicable as reason:
         raise InputError(f"no exact solution: {reason}") from None
 
@@ -79,7 +79,7 @@ def report(questions: list[Question]) -> Report:
     except NotApplicable as reason:
         found["exact"] = _named([math.nan], str(reason))
     model, family = questions[0].model, family_of(questions[0].model)
-    plain_tail = questions[0].measure == TAIL and math.isinf(questions[0].buffer)
+    plain_tail = questions[0].measure == TAIL and math.isinf(min(questions[0].buffer, questions[0].horizon))
     bounds = family.bounds if plain_tail else {}
     found |= {name: _apply(formula, questions) for name, formula in bounds.items()}
     absent = {

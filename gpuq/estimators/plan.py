@@ -64,6 +64,7 @@ class Plan:
     lower_bound: float = 0.0  # proven, on the answer; an interval that lies clearly under it is not trusted
     largest_score: float = 0.0  # where one is known, the interval allows for such a score being yet to come
     cutoff: float = 0.0  # periods or steps shorter than this were approximated; 0 if the simulation is exact
+    is_hazard: bool = False  # the mean score and its bounds are then a cumulative hazard H, and the answer 1 - exp(-H)
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,10 @@ class Model(Spec):
         """Whether all its amounts are whole numbers."""
         return False
 
+    def _horizon_unit(self) -> str:
+        """What a horizon counts: "time", or whole "customers" or "slots". Empty if the model takes none."""
+        return ""
+
     def _offered_and_served(self) -> tuple[float, float]:
         """Mean work per customer, slot or unit of time; NaN if the model is no queue."""
         return math.nan, math.nan
@@ -70,6 +74,7 @@ class Question(Generic[ModelT]):
     model: ModelT
     measure: Measure
     level: float
+    horizon: float = math.inf  # since an empty start; infinite in the steady state
 
     @property
     def buffer(self) -> float:
@@ -105,8 +110,16 @@ class Family(Generic[ModelT]):
     def asymptote(self, question: Question[ModelT]) -> Statement:
         raise NotApplicable("no first-order form is known")
 
-    def exact(self, model: ModelT, measure: Measure, levels: list[float]) -> tuple[str, Array]:  # type: ignore[misc]
-        """A solver's name, and values good to four digits."""
+    def tail_exponent(self, question: Question[ModelT]) -> float:
+        """The b with P(Q > x) = x^(-b + o(1)): infinite if the tail is lighter than any power, NaN if not known."""
+        return math.nan
+
+    def has_density(self, question: Question[ModelT]) -> bool:
+        """Whether Q surely has no atoms, nor nearly so, apart from those at 0 and at the buffer."""
+        return False
+
+    def exact(self, question: Question[ModelT], levels: list[float]) -> tuple[str, Array]:
+        """A solver's name, and values good to four digits, at these levels in place of the question's."""
         raise NotApplicable("there is no solver for this kind of model")
 
     def facts(self, model: ModelT) -> dict[str, float]:  # type: ignore[misc]
@@ -125,7 +138,7 @@ def refuse_conditional(
 
 
 def check_stable(question: Question[Model]) -> None:
-    model, limited = question.model, math.isfinite(question.buffer)
+    model, limited = question.model, math.isfinite(min(question.buffer, question.horizon))
     offered, served = model._offered_and_served()
     if math.isinf(offered) and (question.measure.is_loss or not limited):
         raise Unstable("the arriving work has an infinite mean (tail index at most 1); a finite one is needed", "model")

@@ -15,10 +15,12 @@ class Measure:
     is_duration: bool = False  # a level is then a length of time
     is_point: bool = False  # a level is then one whole number, and the value need not fall as it grows
     after_silence: bool = False  # averaged over the moments at which input resumes
+    is_chance: bool = False  # a level is then a chance, and the value is a content, read off the tail
+    takes_horizon: bool = False
 
 
 _BUFFERED = "a gg1, lindley or fluid model"
-TAIL = Measure("tail", "level x", "P(Q > x)")
+TAIL = Measure("tail", "level x", "P(Q > x)", takes_horizon=True)
 PMF = Measure("pmf", "level x", "P(Q = x)", "a lattice model: slotted, with whole amounts throughout", is_point=True)
 LOSS_RATE = Measure("loss_rate", "buffer size", "loss rate", _BUFFERED, ceiling=math.inf, is_loss=True)
 LOSS_FRACTION = Measure("loss_fraction", "buffer size", "fraction of work lost", _BUFFERED, is_loss=True)
@@ -27,7 +29,8 @@ BUSY_PERIOD = Measure("busy_period", "duration t", "P(busy period > t)", "a flui
 ACTIVITY_PERIOD = Measure(
     "activity_period", "duration t", "P(activity period > t)", "a fluid model", is_duration=True, after_silence=True
 )
+OVERFLOW = Measure("overflow", "level x", "P(overflow of x)", _BUFFERED, takes_horizon=True)
 MEASURES = {
     measure.name: measure
-    for measure in (TAIL, PMF, LOSS_RATE, LOSS_FRACTION, TAIL_AT_ONSET, BUSY_PERIOD, ACTIVITY_PERIOD)
+    for measure in (TAIL, PMF, LOSS_RATE, LOSS_FRACTION, TAIL_AT_ONSET, BUSY_PERIOD, ACTIVITY_PERIOD, OVERFLOW)
 }

@@ -46,10 +46,11 @@ class Cell:
     certain: float = math.nan  # the answer, where it needs no simulation
     asymptotic: float = math.nan
     segments: list[Segment] = field(default_factory=list)  # disjoint and in order
-    lower_bound: float = 0.0  # these four are the plan's as well
+    lower_bound: float = 0.0  # these five are the plan's as well
     relative_doubt: float = 0.0
     cutoff: float = 0.0
     largest_score: float = 0.0
+    is_hazard: bool = False
     origin: Origin = Origin()
     earlier: list["Cell"] = field(default_factory=list)  # the work of other plans, on other random numbers
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, ValidationError
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, TypeAdapter, ValidationError
 
 from gpuq.arrays import Array
 from gpuq.errors import InputError, suggest, within
@@ -17,6 +17,7 @@ from gpuq.families.registry import AnyModel, as_model, check_measure
 from gpuq.laws.base import Law
 from gpuq.laws.empirical import Empirical
 from gpuq.spec import (
+    MAX_MAGNITUDE,
     Finite,
     Fraction,
     Positive,
@@ -64,9 +65,16 @@ def _as_measure(value: Any) -> Any:
     return normal_word(value)
 
 
+def _as_horizon(value: float | None) -> float | None:
+    if value is not None and MAX_MAGNITUDE < value < math.inf:
+        raise InputError(f"must be at most {MAX_MAGNITUDE:g}, or inf for the steady state")
+    return None if value == math.inf else value
+
+
 class Estimate(Spec):
     measure: Annotated[str, BeforeValidator(_as_measure)] = "tail"
     levels: Annotated[tuple[float, ...], PlainValidator(_as_levels)]
+    horizon: Annotated[Unlimited | None, AfterValidator(_as_horizon)] = None
 
     def __init__(self, /, **keys: Any) -> None:
         if isinstance(keys.get("levels"), Mapping) and normal_word(keys.get("measure")) == PMF.name:
@@ -142,6 +150,10 @@ class Scenario(Spec):
         return MEASURES[self.estimate.measure]
 
     @property
+    def horizon(self) -> float:
+        return math.inf if self.estimate.horizon is None else self.estimate.horizon
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return (*map(len, self.sweep.values()), len(self.estimate.levels))
 
@@ -158,8 +170,8 @@ class Scenario(Spec):
             except InputError as error:
                 raise within("sweep", error) from None
             try:
-                check_measure(model, self.measure)
-                cells += [Question(model, self.measure, level) for level in self.estimate.levels]
+                check_measure(model, self.measure, self.horizon)
+                cells += [Question(model, self.measure, level, self.horizon) for level in self.estimate.levels]
             except Unstable as error:
                 cells += [error] * len(self.estimate.levels)
         if isinstance(cells[0], Unstable) and all(isinstance(cell, Unstable) for cell in cells):

@@ -21,7 +21,8 @@ from gpuq.backends.cuda import CudaBackend
 from gpuq.engine import loop, workers
 from gpuq.results.moments import Moments
 from tests.backends.known_answers import check_generator
-from tests.paths import MG1, MIXED, PATHS, kernel_of
+from tests.paths import PATHS, kernel_of
+from tests.paths.steady import MG1, MIXED
 
 CHECKS = [
     "every_path",

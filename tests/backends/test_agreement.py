@@ -17,7 +17,8 @@ from gpuq.estimators.philox import Random, _uniform
 from gpuq.results.moments import Moments
 from tests.backends.known_answers import check_generator
 from tests.conftest import ROOT
-from tests.paths import KERNELS, MG1, MIXED, PATHS, kernel_class, kernel_of
+from tests.paths import KERNELS, PATHS, kernel_class, kernel_of
+from tests.paths.steady import MG1, MIXED
 
 
 @pytest.mark.parametrize("name", ["cpu", "numpy"])

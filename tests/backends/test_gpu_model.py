@@ -7,7 +7,8 @@ from gpuq.families.measures import TAIL
 from gpuq.families.registry import make_plan
 from gpuq.results.hdf5 import read_scenario
 from gpuq.spec import replaced
-from tests.paths import LOMAX, kernel_of
+from tests.paths import kernel_of
+from tests.paths.steady import LOMAX
 
 
 def test_the_trace_sees_lanes_that_part_ways():

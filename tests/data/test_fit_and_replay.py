@@ -10,7 +10,7 @@ from gpuq.families.traces import Extent
 from gpuq.laws.building import as_law
 from gpuq.laws.samples import Samples
 from gpuq.laws.tail_fit import hill
-from tests.paths import CHAIN, FLOWS, LIGHT, MG1, SLOTTED, SLOTTED_FLOWS, THREE_STATES
+from tests.paths.steady import CHAIN, FLOWS, LIGHT, MG1, SLOTTED, SLOTTED_FLOWS, THREE_STATES
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from distributed import Client, LocalCluster
 import gpuq
 from gpuq.engine.cluster import ClusterWorkers
 from tests.engine.test_runs import LEVELS, assert_same
-from tests.paths import MG1
+from tests.paths.steady import MG1
 
 
 @pytest.fixture(scope="module")

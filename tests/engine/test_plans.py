@@ -15,7 +15,7 @@ from gpuq.results.record import state_of
 from gpuq.results.state import Cell, Segment
 from tests.conftest import ROOT
 from tests.engine.test_runs import LEVELS, assert_same
-from tests.paths import MG1
+from tests.paths.steady import MG1
 
 # Both written by release 0.1.0. It marked the first ok at 0.0027 for 0.202; the second is shard 0 of 2 of MG1.
 WRONG, SHARD = (ROOT / "tests" / "results" / f"format-1-{name}.h5" for name in ("wrong", "shard"))

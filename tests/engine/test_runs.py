@@ -13,7 +13,7 @@ from gpuq.engine.shards import parse_shard
 from gpuq.results.moments import Moments
 from gpuq.results.state import Cell
 from tests.conftest import ROOT
-from tests.paths import MG1, MIXED
+from tests.paths.steady import MG1, MIXED
 
 LEVELS = [3, 30]
 

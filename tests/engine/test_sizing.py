@@ -8,7 +8,7 @@ import pytest
 import gpuq
 from experiments.known import CASES
 from gpuq import laws
-from tests.paths import MG1, UNIT
+from tests.paths.steady import MG1, UNIT
 
 
 def test_level_of_an_mg1_queue():

@@ -14,7 +14,7 @@ from gpuq import laws
 from gpuq.engine.interval import student_quantile
 from gpuq.engine.workers import LocalWorkers
 from gpuq.results.moments import Moments
-from tests.paths import COIN, MG1, UNIT
+from tests.paths.steady import COIN, MG1, UNIT
 
 GAUSSIAN = gpuq.FractionalBrownian(mean=1, std=1, hurst=0.5, capacity=2)
 

@@ -18,7 +18,7 @@ from gpuq.families.measures import TAIL
 from gpuq.families.registry import make_plan
 from gpuq.laws.base import table_of
 from tests.estimators.test_accuracy import assert_agrees
-from tests.paths import COIN, UNIT
+from tests.paths.steady import COIN, UNIT
 
 
 def rarely(chance, usual, rare):

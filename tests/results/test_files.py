@@ -13,7 +13,7 @@ import xarray
 
 import gpuq
 from gpuq.results.record import ATTRIBUTES, DATASETS
-from tests.paths import MG1
+from tests.paths.steady import MG1
 
 TITLE = '=cmd|"$5_a$ é\x1b[2J;@SUM(1)'
 

@@ -11,7 +11,7 @@ from gpuq.results.hdf5 import read_scenario
 from gpuq.scenario.scenario import Estimate, Scenario
 from gpuq.scenario.text import MAX_BYTES, parse_scenario, scenario_text
 from tests.conftest import SCENARIO
-from tests.paths import PATHS
+from tests.paths.steady import PATHS
 
 
 @pytest.mark.parametrize(
@@ -32,7 +32,7 @@ def test_other_ways_of_saving_read_alike(saved, scenario):
 
 @pytest.mark.parametrize("name", PATHS)
 def test_scenarios_survive_their_text(name):
-    model, measure, level, _ = PATHS[name]
+    model, measure, level, *_ = PATHS[name]
     scenario = Scenario(title='"\\ é\n', model=model, estimate=Estimate(measure=measure, levels=[level]))
     assert parse_scenario(scenario_text(scenario), Path(), {}) == scenario
 

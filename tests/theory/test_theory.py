@@ -13,7 +13,7 @@ from gpuq.families.measures import MEASURES
 from gpuq.families.recursion.theory import exponential_estimate
 from gpuq.families.registry import family_of, model_trace
 from gpuq.families.traces import Extent
-from tests.paths import FLOWS, HEAVY, LIGHT, SPELLS, UNIT, ZIPF
+from tests.paths.steady import FLOWS, HEAVY, LIGHT, SPELLS, UNIT, ZIPF
 
 SOLVABLE = [
     name

@@ -24,7 +24,6 @@ from gpuq.families.measures import (
     PMF,
     TAIL,
     TAIL_AT_ONSET,
-    Measure,
 )
 from gpuq.families.sum.planner import check_conditional, sum_plan
 from gpuq.families.sum.theory import heavy_or_light
@@ -73,8 +72,8 @@ class FluidFamily(Family[Fluid]):
     def asymptote(self, question: Question[Fluid]) -> Statement:
         return heavy_or_light(question, long_periods, as_geometric_sum(question))
 
-    def exact(self, model: Fluid, measure: Measure, levels: list[float]) -> tuple[str, Array]:
-        return solve(model, measure, levels)
+    def exact(self, question: Question[Fluid], levels: list[float]) -> tuple[str, Array]:
+        return solve(question.model, question.measure, levels)
 
     def facts(self, model: Fluid) -> dict[str, float]:
         return super().facts(model) | fluid_facts(model)

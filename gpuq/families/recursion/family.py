@@ -7,7 +7,7 @@ from gpuq.estimators.plan import Plan
 from gpuq.estimators.walk.crude import crude_plan
 from gpuq.estimators.walk.planner import guided_plan
 from gpuq.families.base import Family, Question, certain_within
-from gpuq.families.measures import LOSS_FRACTION, LOSS_RATE, PMF, TAIL, Measure
+from gpuq.families.measures import LOSS_FRACTION, LOSS_RATE, PMF, TAIL
 from gpuq.families.recursion import theory
 from gpuq.families.recursion.model import GG1, Lindley, Recursion
 from gpuq.families.recursion.setup import as_geometric_sum, of_recursion
@@ -51,8 +51,8 @@ class RecursionFamily(Family[Recursion]):
     def asymptote(self, question: Question[Recursion]) -> Statement:
         return heavy_or_light(question, theory.big_jumps, as_geometric_sum(question))
 
-    def exact(self, model: Recursion, measure: Measure, levels: list[float]) -> tuple[str, Array]:
-        return theory.solve(model, measure, levels)
+    def exact(self, question: Question[Recursion], levels: list[float]) -> tuple[str, Array]:
+        return theory.solve(question.model, question.measure, levels)
 
     def facts(self, model: Recursion) -> dict[str, float]:
         return super().facts(model) | decay_facts(

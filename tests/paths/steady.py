@@ -1,12 +1,6 @@
-"""Small questions that between them take every path through every kernel."""
-
-from functools import cache
+"""Steady-state questions on sums, recursions and fluid queues."""
 
 from gpuq import GG1, ConstantRate, Fluid, Lindley, Modulated, OnOff, PoissonFlows, SemiMarkov, Sum, laws
-from gpuq.engine.loop import one_blas_thread
-from gpuq.families.base import Question
-from gpuq.families.measures import MEASURES
-from gpuq.families.registry import make_plan
 
 UNIT = laws.Exponential(mean=1)
 LOMAX = laws.Lomax(alpha=2.5, mean=0.7)
@@ -36,7 +30,6 @@ MIXED = Fluid(capacity=2, sources=(HEAVY, LIGHT, ConstantRate(rate=0.3)))
 STEEP = HEAVY._replace(peak_rate=3.5, off=laws.Exponential(mean=9))
 BUSY_LINK = Fluid(capacity=0.5, sources=(FLOWS._replace(duration=laws.Lomax(alpha=3.5, mean=0.7)),))
 
-# name: (model, measure, level, method)
 PATHS = {
     "conditional": (MG1, "tail", 1e4, "conditional"),
     "conditional with ties": (
@@ -117,22 +110,9 @@ PATHS = {
     ),
 }
 
-
-@cache
-def kernel_of(name):
-    model, measure, level, method = PATHS[name]
-    with one_blas_thread():
-        return make_plan(Question(model, MEASURES[measure], float(level)), method).kernel
-
-
-# Each compiled kernel, and a question that takes it.
 KERNELS = {
     "SumKernel": "conditional",
     "CrudeWalkKernel": "crude walk",
     "GuidedWalkKernel": "guided stairs",
     "FluidKernel": "fluid crude",
 }
-
-
-def kernel_class(name):
-    return type(kernel_of(KERNELS[name]))
