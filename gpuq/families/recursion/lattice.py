@@ -33,15 +33,19 @@ def _added(first: Amount, second: Amount) -> Amount:
     return pmf, sf + first[1], stop_loss + first[2] + first[1] * second[2][0]
 
 
+def _most_drained(setup: Setup) -> int:
+    return int(-setup.stages[0].scale * setup.stages[0].laws[0].isf(1e-25))
+
+
 class _Chain:
     """States are (content, phase) for contents up to `top`."""
 
     def __init__(self, setup: Setup, top: int) -> None:
         require((top + 1) * setup.phases <= MAX_STATES, f"the chain would need over {MAX_STATES:,} states")
-        drain = setup.stages[0].laws[0]
-        self.setup, self.top, self.reach = setup, top, int(drain.isf(1e-25))
+        drain, rate = setup.stages[0].laws[0], round(-setup.stages[0].scale)
+        self.setup, self.top, self.reach = setup, top, _most_drained(setup)
         require(self.reach <= 2000, "the capacity varies too widely")
-        self.drains = [(c, p) for c, p in enumerate(_amount(drain, self.reach + 1)[0].tolist()) if p > 0]
+        self.drains = [(rate * c, p) for c, p in enumerate(_amount(drain, self.reach // rate + 1)[0].tolist()) if p > 0]
         laws = [tuple(stage.laws[phase] for stage in setup.stages[1:]) for phase in range(setup.phases)]
         amounts = {key: reduce(_added, [_amount(law, top + self.reach + 2) for law in key]) for key in set(laws)}
         self.arrivals = [amounts[key] for key in laws]
@@ -108,11 +112,11 @@ def lattice_values(model: Recursion, measure: Measure, levels: list[float]) -> A
         require(not any(level % 1 for level in levels), "the buffer sizes are not whole")
         return np.array([_Chain(setup, int(level)).loss_rate() * setup.factor for level in levels])
     whole = [int(level) for level in levels]
-    if math.isfinite(model.buffer):
-        law = _Chain(setup, int(model.buffer)).law.sum(axis=1)
+    if math.isfinite(setup.buffer):
+        law = _Chain(setup, int(setup.buffer)).law.sum(axis=1)
         return np.array([law[x] if measure == PMF else law[x + 1 :].sum() for x in whole])
     require(math.isfinite(setup.drift), "the capacity has an infinite mean")
-    margin, previous = 4 + 2 * min(int(setup.stages[0].laws[0].isf(1e-25)), 2000), np.nan
+    margin, previous = 4 + 2 * min(_most_drained(setup), 2000), np.nan
     while True:
         chain = _Chain(setup, max(whole) + margin)
         law, tails = chain.law.sum(axis=1), np.array([chain.unbounded_tail(x) for x in whole])

@@ -26,11 +26,12 @@ def _holding(law: Law) -> Holding:
 def of_recursion(question: Question[Recursion], ages: int = AGES_PER_STATE) -> Setup:
     model = question.model
     streams = model._streams()
-    step = min(max(table_of(law).scale for law in model._arrival_laws()), 8 * table_of(model._drain()).scale) or 1.0
+    drain, rate = table_of(model._drain()), model._drain_rate()
+    step = min(max(table_of(law).scale for law in model._arrival_laws()), 8 * rate * drain.scale) or 1.0
     holdings = [[_holding(law) for law in stream._holding()] if len(stream.states) > 1 else [1.0] for stream in streams]
     horizon = AGE_HORIZON[0] * question.level / step + AGE_HORIZON[1]
     means = [np.unique([table_of(law).mean for law in stream.states]) for stream in streams]
-    climbs = np.asarray(reduce(np.add.outer, means)) - table_of(model._drain()).mean
+    climbs = np.asarray(reduce(np.add.outer, means)) - rate * drain.mean
     horizon = max(horizon, CLIMB_HORIZON * question.level / climbs[climbs > 1e-9 * step].min(initial=math.inf))
     while True:
         spread = [
@@ -41,7 +42,7 @@ def of_recursion(question: Question[Recursion], ages: int = AGES_PER_STATE) -> S
         if joint <= MAX_STATES or ages == 1:
             break
         ages = ages * 3 // 4 or 1
-    stages, stride = [Stage(-1.0, (table_of(model._drain()),) * joint)], 1
+    stages, stride = [Stage(-rate, (drain,) * joint)], 1
     for stream, phases in zip(streams, spread, strict=True):
         states = phases.state[np.arange(joint) // stride % len(phases)]
         stages.append(Stage(1.0, tuple(table_of(stream.states[state]) for state in states)))
@@ -55,7 +56,7 @@ def of_recursion(question: Question[Recursion], ages: int = AGES_PER_STATE) -> S
         nominal_level=question.level,
         factor=question.loss_unit,
         buffer=question.buffer,
-        dam=model.overflow == "before_drain" and math.isfinite(question.buffer),
+        dam=model._is_dam() and math.isfinite(question.buffer),
         memoryless=memoryless(model._drain()),
     )
 

@@ -94,7 +94,9 @@ def decay_rate(model: Recursion) -> float:
     require(model._drift() > 0, "it needs a queue with a load below 1")
     drain, scale = table_of(model._drain()), max(table_of(law).scale for law in model._arrival_laws())
     require(scale, "nothing arrives")
-    return convex_root(lambda theta: sum(input_growth(model, theta)) + log_mgf(drain, -theta), 1e-3 * scale)
+    return convex_root(
+        lambda theta: sum(input_growth(model, theta)) + log_mgf(drain, -theta * model._drain_rate()), 1e-3 * scale
+    )
 
 
 def exponential_estimate(question: Question[Recursion]) -> Statement:
@@ -111,23 +113,25 @@ def phase_type_queue(model: Recursion, limited: bool, parts: Parts = erlang_part
         "several streams, or holding times, need whole amounts",
     )
     work = list(map(parts, stream.states))
-    dam = model.overflow == "before_drain" or not limited  # without a limit the two agree, and a dam has fewer states
-    return PhaseTypeQueue(work, stochastic(stream.transitions), parts(model._drain()), dam=dam)
+    dam = model._is_dam() or not limited  # without a limit the two agree, and a dam has fewer states
+    drain = [part._replace(mean=model._drain_rate() * part.mean) for part in parts(model._drain())]
+    return PhaseTypeQueue(work, stochastic(stream.transitions), drain, dam=dam)
 
 
 def solve(model: Recursion, measure: Measure, levels: list[float]) -> tuple[str, Array]:
     if model._lattice():
         return "Markov chain", lattice_values(model, measure, levels)
-    dam, limited = model.overflow == "before_drain", measure.is_loss or math.isfinite(model.buffer)
+    dam, buffer = model._is_dam(), model._limit()
+    limited = measure.is_loss or math.isfinite(buffer)
 
     def phase_type() -> Array:
         queue = phase_type_queue(model, limited)
-        return resolved([queue.loss_fraction(x) if measure.is_loss else queue.tail(x, model.buffer) for x in levels])
+        return resolved([queue.loss_fraction(x) if measure.is_loss else queue.tail(x, buffer) for x in levels])
 
     def poisson() -> Array:
         require(memoryless(model._drain()) and len(model._arrival_laws()) == 1, "the queue is not M/G/1")
         require(dam or not limited, 'M/G/1 with a finite buffer needs overflow = "before_drain"')
-        return dam_values(table_of(model._arrival_laws()[0]), model._load(), measure.is_loss, levels, model.buffer)
+        return dam_values(table_of(model._arrival_laws()[0]), model._load(), measure.is_loss, levels, buffer)
 
     name, values = first_that_applies({"phase-type queue": phase_type, "Pollaczek-Khinchine": poisson})
     return name, values * (model._offered_and_served()[0] if measure == LOSS_RATE else 1)
