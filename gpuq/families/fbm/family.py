@@ -33,6 +33,12 @@ class FbmFamily(Family[FractionalBrownian]):
     def asymptote(self, question: Question[FractionalBrownian]) -> Statement:
         raise NotApplicable("only the logarithm of this tail has a known first-order form")
 
+    def tail_exponent(self, question: Question[FractionalBrownian]) -> float:
+        return math.inf
+
+    def has_density(self, question: Question[FractionalBrownian]) -> bool:
+        return True
+
     def facts(self, model: FractionalBrownian) -> dict[str, float]:
         decay = {"Hurst parameter": model.hurst, "-ln P(Q > x) grows as x to the power": 2 - 2 * model.hurst}
         return super().facts(model) | decay

@@ -1,5 +1,7 @@
 """The family of fluid queues."""
 
+import math
+
 import numpy as np
 
 from gpuq.arrays import Array
@@ -12,10 +14,12 @@ from gpuq.families.fluid.bounds import BOUNDS
 from gpuq.families.fluid.facts import fluid_facts
 from gpuq.families.fluid.lone_source import as_geometric_sum, lone_source, of_lone_source
 from gpuq.families.fluid.model import Fluid
+from gpuq.families.fluid.overlap import tail_exponent
 from gpuq.families.fluid.planner import fluid_plan
 from gpuq.families.fluid.solvers import solve
 from gpuq.families.fluid.sources import ConstantRate
 from gpuq.families.fluid.trace import fluid_work
+from gpuq.families.fluid.traffic import Traffic
 from gpuq.families.measures import (
     ACTIVITY_PERIOD,
     BUSY_PERIOD,
@@ -29,6 +33,7 @@ from gpuq.families.sum.planner import check_conditional, sum_plan
 from gpuq.families.sum.theory import heavy_or_light
 from gpuq.families.traces import Extent
 from gpuq.laws.base import table_of
+from gpuq.tables.tabulated import Tabulated
 from gpuq.theory.statement import Statement
 
 
@@ -72,6 +77,17 @@ class FluidFamily(Family[Fluid]):
     def asymptote(self, question: Question[Fluid]) -> Statement:
         return heavy_or_light(question, long_periods, as_geometric_sum(question))
 
+    def tail_exponent(self, question: Question[Fluid]) -> float:
+        if math.isfinite(min(question.buffer, question.horizon)) or question.model._never_fills():
+            return math.inf
+        return tail_exponent(Traffic.of(question.model))
+
+    def has_density(self, question: Question[Fluid]) -> bool:
+        """A content at rest keeps the atoms of the periods. At a horizon, so does one whose rate never changed."""
+        laws = [table_of(law) for source in question.model.sources for law in source._periods().values()]
+        is_smooth = not any(law.narrow or _has_atoms(law) for law in laws)
+        return is_smooth and not question.model.slotted and math.isinf(question.horizon)
+
     def exact(self, question: Question[Fluid], levels: list[float]) -> tuple[str, Array]:
         return solve(question.model, question.measure, levels)
 
@@ -80,6 +96,11 @@ class FluidFamily(Family[Fluid]):
 
     def trace(self, model: Fluid, extent: Extent, rng: np.random.Generator) -> dict[str, Array]:
         return {"work": fluid_work(model, extent, rng)}
+
+
+def _has_atoms(law: Tabulated) -> bool:
+    breaks = law.breaks[(law.breaks > 0) & np.isfinite(law.breaks)]
+    return law.lattice or bool((law.sf(breaks * (1 - 1e-9)) > law.sf(breaks) * (1 + 1e-4) + 1e-8).any())
 
 
 def _check_silences(model: Fluid, measure: str) -> None:

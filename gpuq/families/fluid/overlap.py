@@ -7,6 +7,7 @@ those with r_i u_i <= w number a_i E(length - T + w / r_i)+. The tail is an inte
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
@@ -16,7 +17,7 @@ from gpuq.families.fluid.members import Member, members_of
 from gpuq.families.fluid.model import Fluid
 from gpuq.families.fluid.traffic import Traffic
 from gpuq.families.measures import TAIL
-from gpuq.theory.statement import Statement, require
+from gpuq.theory.statement import NotApplicable, Statement, require
 
 _TIE = 1e-5  # rates that differ by a smaller share are taken to be equal
 _CELLS, _NODES = 512, 64  # of the convolution and of the integral: about four digits
@@ -27,14 +28,14 @@ def _power_laws(traffic: Traffic) -> list[Member]:
     return [member for member in members_of(traffic) if math.isfinite(member.law.tail_index) and member.surplus > 0]
 
 
-def overlap_exponent(traffic: Traffic) -> tuple[float, int]:
+def overlap_exponent(traffic: Traffic, margin: float = _TIE) -> tuple[float, int]:
     """The least sum of (tail index - 1) over sets of long periods that fill the buffer, and that set's size."""
     members = _power_laws(traffic)
     require(members, "no source has power-law periods above its mean rate")
     from scipy.optimize import LinearConstraint, milp
 
     cost = np.array([member.law.tail_index - 1 for member in members])
-    rules = [LinearConstraint([[member.surplus / traffic.drift for member in members]], lb=1 + _TIE)]
+    rules = [LinearConstraint([[member.surplus / traffic.drift for member in members]], lb=1 + margin)]
     rules += [
         LinearConstraint([[member.group is group for member in members]], ub=group.count)
         for group in traffic.groups
@@ -43,6 +44,15 @@ def overlap_exponent(traffic: Traffic) -> tuple[float, int]:
     best = milp(cost, constraints=rules, integrality=np.ones(len(cost)))
     require(best.success, "the sources with power-law periods cannot fill the buffer by themselves")
     return float(cost @ np.round(best.x)), round(best.x.sum())
+
+
+def tail_exponent(traffic: Traffic) -> float:
+    """Of an infinite buffer. NaN if a cheaper set just fills the link, since the noise of the rest then decides."""
+    exponents = [math.inf, math.inf]
+    for side, margin in enumerate((-_TIE, _TIE)):
+        with suppress(NotApplicable):
+            exponents[side] = overlap_exponent(traffic, margin)[0]
+    return exponents[1] if math.isclose(*exponents) else math.nan
 
 
 def _sets(members: list[Member], exponent: float, chosen: tuple[Member, ...] = ()) -> Iterator[tuple[Member, ...]]:
