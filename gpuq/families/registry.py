@@ -17,7 +17,7 @@ from gpuq.families.traces import Extent
 from gpuq.spec import build_tagged, tag_of
 from gpuq.theory.statement import NotApplicable, Statement, require
 
-_FOLDERS = ("recursion", "fluid", "sum", "fbm")
+_FOLDERS = ("recursion", "fluid", "sum", "fbm", "servers")
 FAMILIES: list[Family[Any]] = [import_module(f"gpuq.families.{folder}.family").FAMILY for folder in _FOLDERS]
 
 

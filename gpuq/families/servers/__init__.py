@@ -1,0 +1,1 @@
+"""Several like servers, first come first served."""

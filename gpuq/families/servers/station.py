@@ -1,0 +1,67 @@
+"""The model as its estimators see it: tabulated laws, and the scales that follow from them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpuq.arrays import Array
+from gpuq.estimators.plan import just_above
+from gpuq.families.servers import tuning
+from gpuq.families.servers.model import GGc
+from gpuq.laws.base import memoryless, table_of
+from gpuq.tables.tabulated import Tabulated, rounding_scale
+
+
+def capped_square(law: Tabulated, cap: Array | float) -> Array:
+    """E min(X, cap)^2, which stays finite where the variance is not."""
+    values, masses = law.quadrature
+    above = np.searchsorted(-values, -np.asarray(cap))
+    below = np.append(np.cumsum((masses * values**2)[::-1])[::-1], 0)
+    return np.asarray(below[above] + np.append(0, np.cumsum(masses))[above] * np.square(cap))
+
+
+@dataclass(frozen=True)
+class Station:
+    service: Tabulated
+    gaps: Tabulated
+    servers: int
+    sojourn: bool
+    poisson: bool
+
+    @classmethod
+    def of(cls, model: GGc) -> "Station":
+        service, gaps = table_of(model.service), table_of(model.interarrival)
+        return cls(service, gaps, model.servers, model.delay == "sojourn", memoryless(model.interarrival))
+
+    @property
+    def rate(self) -> float:
+        return 1 / self.gaps.mean
+
+    @property
+    def spare(self) -> float:
+        """The mean number of idle servers."""
+        return self.servers - self.rate * self.service.mean
+
+    def threshold(self, level: float) -> float:
+        lattice = self.service.lattice and self.gaps.lattice
+        return just_above(level, rounding_scale([self.service, self.gaps]), lattice)
+
+    def gap_variation(self, span: Array | float) -> Array:
+        """The squared coefficient of variation of the gaps, as far as it shows within a span of time."""
+        return np.maximum(capped_square(self.gaps, np.maximum(span, 8 * self.gaps.mean)) * self.rate**2 - 1, 0)
+
+    @cached_property
+    def memory(self) -> float:
+        """About the time in which the queue forgets a usual state: its jobs end, and its backlog drains."""
+        longest = float(self.service.excess.isf(tuning.MEMORY_CHANCE / self.servers))
+        square = capped_square(self.service, longest) + self.service.mean**2 * self.gap_variation(longest)
+        return longest + self.rate * float(square) / self.spare**2
+
+    def lower_bound(self, level: float) -> float:
+        """From the customer's own service; and, with Poisson arrivals, from jobs that hold every server."""
+        from scipy.special import gammainc
+
+        level = self.threshold(level)
+        blocked = float(gammainc(self.servers, self.rate * self.service.stop_loss_at(level)))
+        return max(blocked * self.poisson, float(self.service.sf(level)) * self.sojourn)
