@@ -15,10 +15,11 @@ from gpuq.errors import InputError
 from gpuq.laws.empirical import pooled_groups, tail_of
 from gpuq.laws.pareto_tail import ParetoTail
 from gpuq.laws.samples import Samples
+from gpuq.laws.sampling_error import allows_power_law
 from gpuq.laws.tail_fit import COARSE_GRID, FEWEST_EXCEEDANCES, TailFit, fit_tail, hill, thresholds
 from gpuq.readers.options import option
 from gpuq.scenario.text import inline_toml
-from gpuq.spec import plain
+from gpuq.spec import plain, replaced
 
 FEWEST_VALUES = 40
 DEPTH = 1e-8
@@ -32,8 +33,17 @@ def _tail_keys(tail: ParetoTail) -> dict[str, Any]:
     return {"extrapolate": "pareto", "threshold": tail.threshold, "tail": given}
 
 
-def _standalone(samples: Samples, tail: ParetoTail | None) -> dict[str, Any]:
-    """The keys of a law that needs no data file: the body in groups that keep their means and counts, and the tail."""
+def _best_fit_keys(fitted: TailFit) -> dict[str, Any]:
+    best, cap = fitted.cells.best_shape, fitted.samples.values[-1] if fitted.cut_off else fitted.samples.cap
+    keys = {"threshold": fitted.tail.threshold, "shape": best, "scale": float(f"{fitted.cells.profile(best)[1]:.7g}")}
+    keys |= {"grid": fitted.tail.grid} if fitted.tail.grid else {}
+    return {"best_fit": keys | ({"cap": float(cap)} if math.isfinite(cap) else {})}
+
+
+def _standalone(samples: Samples, tail: ParetoTail | None, fitted: TailFit | None) -> dict[str, Any]:
+    """The keys of a law that needs no data file: the body in groups that keep their means and counts, the tail, and
+    what `data_error` needs."""
+    doubted = fitted if fitted and (tail or not fitted.cut_off and allows_power_law(fitted)) else None
     end = len(samples.values) if tail is None else int(np.searchsorted(samples.values, tail.origin, "right"))
     values, counts, above = samples.values[:end], samples.counts[:end], samples.above(tail.origin) if tail else 0
     cuts = [0] * bool(end)
@@ -42,7 +52,8 @@ def _standalone(samples: Samples, tail: ParetoTail | None) -> dict[str, Any]:
     if len(cuts) > _MOST_ATOMS:
         body = samples.size - above
         ranks = above + np.append(np.linspace(0, body, 16, endpoint=False), np.geomspace(1, body / 16 + 1, 8))
-        starts = np.searchsorted(values, np.append(samples.at_rank(ranks), 0), "right")
+        marks = [0, doubted.tail.origin] if doubted else [0]
+        starts = np.searchsorted(values, np.append(samples.at_rank(ranks), marks), "right")
         cuts = np.union1d([0], starts[starts < end]).tolist()
     means, masses = pooled_groups(values, counts, np.array(cuts), whole=samples.whole) if end else (values, counts)
     if tail:
@@ -59,7 +70,7 @@ def _standalone(samples: Samples, tail: ParetoTail | None) -> dict[str, Any]:
         if len(kept) > 1:  # rounding must not carry a value over the threshold
             keys["samples"][-2] = min(keys["samples"][-2], tail.origin)
         keys |= _tail_keys(tail)
-    return keys
+    return keys | {"observations": max(round(samples.size, 2), 2)} | (_best_fit_keys(doubted) if doubted else {})
 
 
 def _about_data(samples: Samples) -> list[str]:
@@ -174,6 +185,7 @@ def fit_samples(
     *,
     name: str = "x",
     mean_within: float | None = None,
+    rate_errors: dict[str, float] | None = None,
 ) -> Fit:
     """`source` holds the keys that read the data again. With `mean_within`, a tail that would change the mean by
     that share or more is not used."""
@@ -195,27 +207,30 @@ def fit_samples(
         if keys and found["verdict"] == "undecided":
             lines.append("The law below follows the best estimate, and may understate the far tail many times over.")
     clip = {"clip": samples.cap} if keys and math.isfinite(samples.cap) else {}
-    law = laws.Empirical(samples=samples, **keys, **clip)
+    shares = samples.weights is not None and (samples.weights % 1).any()
+    counted = {"observations": max(round(samples.size, 2), 2)} if shares else {}
+    law = laws.Empirical(samples=samples, **keys, **clip, **counted)
     law_mean = _mean_with(samples, tail := tail_of(law))
     if mean_within is not None and not abs(law_mean - samples.mean) < mean_within * samples.mean:
         lines.append(
             f"Warning: the fitted tail would make the mean {law_mean:.6g}, so the law is the data as it is, and has "
             f"no values beyond the largest seen. Try another threshold ({option('threshold')})."
         )
-        law, tail, keys, clip, law_mean = laws.Empirical(samples=samples), None, {}, {}, samples.mean
+        law, tail, keys, clip, law_mean = laws.Empirical(samples=samples, **counted), None, {}, {}, samples.mean
     lines += _about_law(samples, fitted, tail, law_mean)
     simple = nearest_simple_law(samples)
     if simple:
         quality = f"largest gap in probability {simple.gap:.3f}{': a poor fit' * simple.poor}"
         lines.append(f"Nearest simple law: {inline_toml(plain(simple.law))} ({quality})")
-    pasted = {"law": "empirical"} | (source | keys if source else _standalone(samples, tail)) | clip
+    pasted = {"law": "empirical"} | (source | keys | counted if source else _standalone(samples, tail, fitted)) | clip
+    rates = {"rate_errors": rate_errors} if rate_errors else {}
     drawn = {"fitted law": law if tail else None, "nearest simple law": simple.law if simple else None}
     return Fit(
         count=round(samples.size),
         mean=samples.mean,
         largest=float(samples.values[-1]),
-        toml=inline_toml(pasted),
-        law=law,
+        toml=inline_toml(pasted | rates),
+        law=replaced(law, **rates) if rates else law,
         law_mean=law_mean,
         simple_law=simple.law if simple else None,
         grid=samples.grid[0],

@@ -11,6 +11,7 @@ from gpuq.errors import InputError
 from gpuq.laws.base import Law
 from gpuq.laws.samples import Samples
 from gpuq.laws.tail_fit import fit_above
+from gpuq.spec import replaced
 
 _MOST_POINTS = 20_000  # a larger sample is represented by this many quantiles
 _POOR = 1.63  # the 1% point of Kolmogorov's law
@@ -81,7 +82,7 @@ def nearest_simple_law(samples: Samples) -> SimpleLaw | None:
             best = law, gap
     if best is None:
         return None
-    law, zeros = best[0], rounded(1 - positive / samples.size)
+    law, zeros = replaced(best[0], observations=round(positive)), rounded(1 - positive / samples.size)
     if zeros:
-        law = laws.Mixture(weights=(zeros, round(1 - zeros, 12)), laws=(0, law))
+        law = laws.Mixture(weights=(zeros, round(1 - zeros, 12)), laws=(0, law), observations=round(samples.size))
     return SimpleLaw(law, best[1], best[1] > _POOR / math.sqrt(points))

@@ -12,6 +12,7 @@ from gpuq.laws.samples import Samples
 
 _GAP_RULE = 10  # times the median gap
 IDLE_TIMEOUT = 60  # seconds without a packet that end a flow, as collectors have it
+_PRINTED_PRECISION = 1e-6  # of a rate to paste
 _ARRIVALS_IN_A_WINDOW = 20  # for the test of Poisson arrivals
 
 
@@ -20,6 +21,12 @@ def _rates(measured: float, source: float) -> list[str]:
     if abs(source - measured) > MEAN_TOLERANCE * measured:
         lines.append("Warning: the mean rates differ, and so will the load.")
     return lines
+
+
+def _peak_error(sizes: Array, lengths: Array) -> dict[str, float]:
+    """The relative standard error of all sizes over all lengths, by the delta method; nothing if it has none."""
+    error = float(np.linalg.norm(sizes / sizes.sum() - lengths / lengths.sum())) if sizes.any() else 0.0
+    return {"peak_rate": float(f"{error:.3g}")} if error > _PRINTED_PRECISION else {}
 
 
 def _indented(title: str, part: Fit) -> list[str]:
@@ -40,8 +47,9 @@ def fit_timestamps(times: Array, sizes: Array, options: FitOptions) -> Fit:
     spacing = float(np.median(gaps[(gaps > 0) & (gaps <= gap)])) if ((gaps > 0) & (gaps <= gap)).any() else gap / 2
     lengths, silences = times[breaks[1:]] - times[breaks[:-1] + 1] + spacing, gaps[breaks[1:]] - spacing
     peak = float(sizes[breaks[0] + 1 : breaks[-1] + 1].sum() / lengths.sum())
+    errors = _peak_error(np.add.reduceat(sizes, breaks + 1)[:-1], lengths)
     # Long on periods cause overflow, so their tail stays if its mean is finite; long silences only lower the load.
-    on = fit_samples(Samples(lengths), options, name="on period", mean_within=math.inf)
+    on = fit_samples(Samples(lengths), options, name="on period", mean_within=math.inf, rate_errors=errors)
     off = fit_samples(Samples(silences), options, name="off period", mean_within=MEAN_TOLERANCE)
     measured, rate = float(sizes.sum() / (times[-1] - times[0])), peak * on.law_mean / (on.law_mean + off.law_mean)
     rule = "as given" if options.gap else f"{_GAP_RULE} times the median gap"
@@ -94,7 +102,10 @@ def fit_flows(starts: Array, durations: Array, sizes: Array, options: FitOptions
         )
     arrival_rate, peak = len(starts) / span, float(sizes.sum() / durations.sum())
     low, high = np.quantile(sizes[lasting] / durations[lasting], [0.1, 0.9])
-    duration = fit_samples(Samples(durations.copy()), options, name="duration of a flow", mean_within=math.inf)
+    errors = {"arrival_rate": float(f"{len(starts) ** -0.5:.3g}")} | _peak_error(sizes, durations)
+    duration = fit_samples(
+        Samples(durations.copy()), options, name="duration of a flow", mean_within=math.inf, rate_errors=errors
+    )
     measured, rate = float(sizes.sum() / span), arrival_rate * peak * duration.law_mean
     lines = [
         f"{len(starts):,} flows over {span:.6g}; arrival rate {arrival_rate:.6g}; mean size {sizes.mean():.6g}",

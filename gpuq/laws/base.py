@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field
 
 from gpuq.arrays import Array
 from gpuq.errors import InputError
-from gpuq.spec import NonNegative, Spec
+from gpuq.spec import Finite, NonNegative, Spec
 from gpuq.tables.tabulated import LARGEST, Tabulated
 
 
 class Law(Spec):
     clip: NonNegative | None = None
+    observations: Annotated[Finite, Field(ge=2)] | None = None  # that its keys were fitted to; for data_error
 
     def _sf(self, x: Array) -> Array:
         """P(X > x) before clipping, for x >= 0 (whole, if the law is a lattice law). Never as 1 - cdf."""

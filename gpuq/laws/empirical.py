@@ -8,16 +8,17 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import PlainValidator, StrictBool
+from pydantic import Field, PlainValidator, StrictBool
 
 from gpuq.arrays import Array, ragged_range
 from gpuq.errors import InputError
 from gpuq.laws.base import Law
 from gpuq.laws.pareto_tail import ParetoTail
 from gpuq.laws.samples import REFERENCE, Samples
+from gpuq.laws.tail_cells import SHAPES
 from gpuq.laws.tail_fit import fit_tail
 from gpuq.readers.options import Dialect
-from gpuq.spec import NonNegative, Positive, Spec, Word
+from gpuq.spec import Finite, NonNegative, Positive, Spec, Word
 from gpuq.tables.tabulated import atom_tails
 
 EXACT_ATOMS = 32_768  # this many of the largest distinct values stay exact; the rest pool into as many groups
@@ -80,10 +81,30 @@ class GivenTail(Spec):
     grid: NonNegative = 0.0
 
 
-def _as_tail(value: Any) -> GivenTail | None:
-    if not isinstance(value, Mapping | GivenTail | None):
-        raise InputError("must be a table with 'shape' and 'scale'")
-    return GivenTail(**value) if isinstance(value, Mapping) else value
+class BestFit(Spec):
+    """The tail of greatest likelihood, about which the sampling error lies. The law's own may differ, or be absent."""
+
+    threshold: NonNegative
+    shape: Annotated[Finite, Field(ge=SHAPES[0], le=SHAPES[1])]
+    scale: Positive
+    grid: NonNegative = 0.0
+    cap: Positive | None = None
+
+
+class RateErrors(Spec):
+    """The relative standard errors of the rates that were fitted with a law, in the source that holds it."""
+
+    arrival_rate: NonNegative | None = None
+    peak_rate: NonNegative | None = None
+
+
+def _table(kind: type[Spec], keys: str) -> PlainValidator:
+    def build(value: Any) -> Spec | None:
+        if not (value is None or isinstance(value, Mapping | kind)):
+            raise InputError(f"must be a table with {keys}")
+        return kind(**value) if isinstance(value, Mapping) else value
+
+    return PlainValidator(build)
 
 
 class Empirical(Law):
@@ -94,7 +115,9 @@ class Empirical(Law):
     extrapolate: Annotated[Literal["none", "pareto"], Word] = "none"
     threshold: NonNegative | None = None
     keep_mean: StrictBool | None = None
-    tail: Annotated[GivenTail | None, PlainValidator(_as_tail)] = None
+    tail: Annotated[GivenTail | None, _table(GivenTail, "'shape' and 'scale'")] = None
+    best_fit: Annotated[BestFit | None, _table(BestFit, "'threshold', 'shape' and 'scale'")] = None
+    rate_errors: Annotated[RateErrors | None, _table(RateErrors, "'arrival_rate' or 'peak_rate'")] = None
     # These only serve to read the samples, and are None afterwards.
     file: None = None
     column: None = None
@@ -124,6 +147,8 @@ class Empirical(Law):
                 raise InputError('needs extrapolate = "pareto"', key)
         if self.tail and not (self.threshold is not None and self.threshold + self.tail.grid / 2 < self._largest()):
             raise InputError("must be given with 'tail', and lie below the largest sample", "threshold")
+        if (best := self.best_fit) and not best.threshold + best.grid / 2 < min(self._largest(), best.cap or np.inf):
+            raise InputError("must lie below the largest sample, and below 'cap'", "best_fit.threshold")
         tail_of(self)
 
     def _largest(self) -> float:
@@ -135,12 +160,12 @@ class Empirical(Law):
         return super()._keys() | self.samples.references | fitted
 
     def _sf(self, x: Array) -> Array:
-        (values, beyond), tail = _atoms(self), tail_of(self)
+        (values, beyond), tail = atoms_of(self), tail_of(self)
         steps = beyond[np.searchsorted(values, x, "right")]
         return steps if tail is None else np.where(x < tail.threshold, steps, tail.sf(x, lattice=self._lattice()))
 
     def _breaks(self) -> Array:
-        values, tail = _atoms(self)[0], tail_of(self)
+        values, tail = atoms_of(self)[0], tail_of(self)
         if tail is None:
             return values
         steps = tail.steps[: 1 if self._lattice() and tail.grid == 1 else None]
@@ -169,7 +194,7 @@ def tail_of(law: Empirical) -> ParetoTail | None:
 
 
 @lru_cache(maxsize=16)
-def _atoms(law: Empirical) -> tuple[Array, Array]:
+def atoms_of(law: Empirical) -> tuple[Array, Array]:
     """The values, and the mass from each on."""
     data, tail = law.samples.values, tail_of(law)
     starts = np.flatnonzero(np.diff(data, prepend=-1))

@@ -7,17 +7,19 @@ and otherwise the cells are too narrow to lose anything.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from gpuq.arrays import Array
-from gpuq.laws.pareto_tail import log_survival
+from gpuq.laws.pareto_tail import ParetoTail, log_survival
 from gpuq.laws.samples import Samples
 
 SHAPES = (-1.0, 20.0)  # from the uniform law, below which the likelihood has no maximum, to an index of 0.05
+_EXPECTED_CELLS = 64  # each about a tenth less likely than the last, which loses next to no information
 _NEWTON_STEP = 1e-3  # in the logarithm of the scale
+_FURTHEST_SCALE = 5.0  # in its logarithm too; only one or two cells leave it so open
 
 
 def origin_at(samples: Samples, threshold: float) -> float:
@@ -49,6 +51,15 @@ class Cells:
         end = samples.values[-1] + samples.grid[0] / 2 - origin if cut_off else math.inf
         excesses, filled = np.minimum(edges - origin, end), counts > 0
         return cls(excesses[:-1][filled], excesses[1:][filled], counts[filled], end)
+
+    @classmethod
+    def expected(cls, tail: ParetoTail, count: float, cap: float = math.inf) -> "Cells":
+        """Those that `count` values from this tail fill on average. They stand in for values that were not kept."""
+        chances = np.geomspace(1, 1 / (2 * count + 2), _EXPECTED_CELLS)
+        edges = np.minimum([tail.isf(tail.share * chance) for chance in chances], cap) - tail.origin
+        low = np.unique(tail.grid * np.ceil(edges / tail.grid) if tail.grid else edges)
+        counts = -count * np.diff(np.exp(log_survival(low, tail.shape, tail.scale)), append=0)
+        return cls(low[counts > 0], np.append(low[1:], math.inf)[counts > 0], counts[counts > 0])
 
     @cached_property
     def _ends(self) -> Array:
@@ -100,3 +111,30 @@ class Cells:
             options={"xatol": 2e-5},
         )
         return round(math.exp(best.x) - 2, 4)
+
+    def shape_at(self, sigmas: float) -> float:
+        """Where the profile likelihood has fallen by sigmas^2 / 2: above the best shape, or below it if negative."""
+        from scipy.optimize import brentq
+
+        shape = self.best_shape
+        floor = self.profile(shape)[0] - sigmas**2 / 2
+        room = lru_cache(lambda other: self.profile(other)[0] - floor)
+        step = math.copysign(3 * (1 + max(shape, 0)) / math.sqrt(self.counts.sum()), sigmas)
+        while room(outer := min(max(shape + step, SHAPES[0]), SHAPES[1])) > 0:
+            if outer in SHAPES:
+                return outer
+            step *= 3
+        return float(brentq(room, outer, shape, xtol=1e-4)) if room(shape) > 0 else shape
+
+    def scale_at(self, shape: float, sigmas: float) -> float:
+        """The same for the scale, at this shape."""
+        from scipy.optimize import brentq
+
+        best = self.profile(shape)[1]
+        floor = self.log_likelihood(shape, best) - sigmas**2 / 2
+
+        def room(log_factor: float) -> float:
+            return float(self.log_likelihood(shape, best * math.exp(log_factor)) - floor)
+
+        far = math.copysign(_FURTHEST_SCALE, sigmas)
+        return best * math.exp(0 if room(0) <= 0 else far if room(far) > 0 else brentq(room, 0, far, xtol=1e-7))

@@ -14,7 +14,7 @@ from gpuq.arrays import geometric_grid
 from gpuq.errors import InputError
 from gpuq.laws.pareto_tail import ParetoTail
 from gpuq.laws.samples import Samples
-from gpuq.laws.tail_cells import SHAPES, Cells, origin_at
+from gpuq.laws.tail_cells import Cells, origin_at
 
 FEWEST_EXCEEDANCES = 10
 FEWEST_AT_A_CANDIDATE = 25  # with fewer, a test of fit has no power
@@ -60,20 +60,8 @@ class TailFit:
 
     def shape_interval(self, confidence: float) -> tuple[float, float]:
         """By profile likelihood."""
-        from scipy.optimize import brentq
-
-        floor, shape = self._floor(confidence), self.cells.best_shape
-        room = lru_cache(lambda other: self.cells.profile(other)[0] - floor)
-
-        def end(limit: float) -> float:
-            step = math.copysign(3 * (1 + max(shape, 0)) / math.sqrt(self.exceedances), limit - shape)
-            while room(outer := min(max(shape + step, SHAPES[0]), SHAPES[1])) > 0:
-                if outer in SHAPES:
-                    return outer
-                step *= 3
-            return float(brentq(room, outer, shape, xtol=1e-4)) if room(shape) > 0 else shape
-
-        return end(SHAPES[0] - 1), end(SHAPES[1] + 1)
+        sigmas = math.sqrt(2 * _drop(confidence))
+        return self.cells.shape_at(-sigmas), self.cells.shape_at(sigmas)
 
     def _with_mean(self, shape: float) -> ParetoTail | None:
         """The tail of this shape that has the sample's mean."""
