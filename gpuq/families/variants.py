@@ -184,10 +184,10 @@ class Variants:
                 return float(np.fmin.reduce(ends[0], None)), float(np.fmax.reduce(ends[1], None))
             down, up = np.where(np.isnan(logs), 0, logs - centre)
             low, high = np.exp([centre - max(map(self._reach, -down)), centre + max(map(self._reach, up))])
-        return float(low), float(high)
+        return float(f"{low:.12g}"), float(f"{high:.12g}")
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=256)  # each checkpoint asks again, for every point of a sweep
 def variants_of(model: Model, confidence: float, horizon: float = math.inf, held: str = "") -> Variants:
     """`held` is the key of a rate that is being chosen, and so has no error."""
     laws, rates = fitted_laws(model), _rates(model, held)

@@ -16,7 +16,7 @@ from gpuq.arrays import Array
 from gpuq.errors import InputError
 from gpuq.laws.base import Law
 from gpuq.laws.discrete import Discrete
-from gpuq.laws.empirical import Empirical, GivenTail, atoms_of, tail_of
+from gpuq.laws.empirical import Empirical, GivenTail, atoms_of, pooled_groups, tail_of
 from gpuq.laws.mixture import Mixture
 from gpuq.laws.pareto_tail import ParetoTail
 from gpuq.laws.samples import Samples
@@ -29,6 +29,7 @@ from gpuq.spec import SUM_TOLERANCE
 BIAS_WIDENING = 1.25
 _GROUP_ENDS = np.append(np.linspace(1, 0.1, 19), 0.1 / 1.6 ** np.arange(1, 30))  # chances; weights move in these groups
 _CHANCES = np.append(np.linspace(1 - 1e-9, 0.1, 90, endpoint=False), np.geomspace(0.1, 1e-12, 166))
+_POOLING_SIGMAS = 0.3  # the most that one pooled atom moves P(X > x), in its standard errors
 _STEP = 1e-3  # of a finite difference in a key's logarithm
 _FEWEST_CELLS = 4  # with fewer, a tail has no test of fit
 _POWER_LAW_SIGMAS = 2.5  # data that is used as it is gets a tail, unless it rules out power laws this clearly
@@ -69,6 +70,16 @@ def _tilted(shares: Array, observations: float, point: Array) -> Array:
 def _share_slopes(shares: Array, observations: float, parts: Array) -> Array:
     """`parts` has the survival function of each share in a row."""
     return np.sqrt(shares / observations)[:, None] * (parts - shares @ parts)
+
+
+def _coarsened(law: Empirical, values: Array, beyond: Array, observations: float) -> tuple[Array, Array]:
+    """Atoms pooled more finely than the data can tell, which makes each variant's tables cheap. The last stays."""
+    if law.samples.grid[0]:
+        return values, beyond
+    sigmas = 2 * math.sqrt(observations) * np.arcsin(np.sqrt(beyond[:-1]))  # in which the standard error is always 1
+    cuts = np.union1d([0, len(values) - 1], np.flatnonzero(np.diff(sigmas // _POOLING_SIGMAS)) + 1)
+    means = pooled_groups(values, -np.diff(beyond), cuts, whole=False)[0]
+    return np.clip(means, values[cuts], values[np.append(cuts[1:], 0) - 1]), np.append(beyond[cuts], 0)
 
 
 class SamplingError(ABC):
@@ -161,7 +172,7 @@ class _OfBodyAndTail(SamplingError):
         values, beyond = atoms_of(law)
         body = int(np.searchsorted(values, tail.origin, "right"))
         values, beyond = np.append(values[:body], values[-1]), np.append(beyond[: body + 1], 0)
-        self.body = _OfAtoms(law, values, beyond, observations, alone=True)
+        self.body = _OfAtoms(law, *_coarsened(law, values, beyond, observations), observations, alone=True)
         self.centre = self.body.centre = law._replace(**self.keys_at(np.zeros(2 + len(self.body.shares))))
 
     def _tail_at(self, shape_sigmas: float, scale_sigmas: float) -> ParetoTail:
@@ -226,7 +237,7 @@ def sampling_error(law: Law) -> SamplingError:
         observations = law.observations or law.samples.size
         if found := _likelihood_of_tail(law, observations):
             return _OfBodyAndTail(law, *found, observations)
-        return _OfAtoms(law, *atoms_of(law), observations)
+        return _OfAtoms(law, *_coarsened(law, *atoms_of(law), observations), observations)
     assert law.observations is not None
     if isinstance(law, Discrete):
         return _OfAtoms(law, *law._atoms(), law.observations)
