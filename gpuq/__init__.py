@@ -20,6 +20,7 @@ _HOMES = {
     "OnOff": "families.fluid.sources",
     "PoissonFlows": "families.fluid.sources",
     "Result": "results.result",
+    "Risk": "families.recursion.model",
     "SemiMarkov": "families.fluid.sources",
     "Sum": "families.sum.model",
     "asymptotic": "engine.theory",
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
     from gpuq.families.fluid.sources import SemiMarkov as SemiMarkov
     from gpuq.families.recursion.model import GG1 as GG1
     from gpuq.families.recursion.model import Lindley as Lindley
+    from gpuq.families.recursion.model import Risk as Risk
     from gpuq.families.recursion.modulated import Modulated as Modulated
     from gpuq.families.sum.model import Sum as Sum
     from gpuq.results.result import Result as Result

@@ -133,6 +133,14 @@ def plain(value: Any) -> Any:
     return [plain(item) for item in value] if isinstance(value, tuple | list) else value
 
 
+def parts_of(value: Any, kind: type[SpecT]) -> list[SpecT]:
+    """The outermost objects of that kind within it."""
+    if isinstance(value, kind):
+        return [value]
+    items = [getattr(value, name) for name in type(value).model_fields] if isinstance(value, Spec) else value
+    return [part for item in items for part in parts_of(item, kind)] if isinstance(items, list | tuple) else []
+
+
 def build_tagged(value: Any, tag: str, classes: tuple[type[SpecT], ...]) -> SpecT:
     """An instance of one of `classes`, from an instance or from a table whose `tag` key names the class."""
     if isinstance(value, classes):

@@ -21,6 +21,7 @@ class Case:
     estimate: Table  # the keywords of gpuq.estimate that state the question: the measure, the levels, ...
     values: list[float]
     doubt: float  # a bound on their relative error
+    curve: Callable[[float], float] | None = None  # the value at any level
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,9 @@ class Solved:
     def at(self, levels: list[float]) -> Case:
         found = {float(level): value for level in sorted(set(levels)) if (value := float(self.value(level))) > RAREST}
         require(found, "every level is too rare")
-        return Case(self.model, {"measure": self.measure, "levels": list(found)}, list(found.values()), self.doubt)
+        return Case(
+            self.model, {"measure": self.measure, "levels": list(found)}, list(found.values()), self.doubt, self.value
+        )
 
 
 def log_uniform(rng: Generator, low: float, high: float) -> float:

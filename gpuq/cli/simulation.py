@@ -72,7 +72,7 @@ def run(scenario: str, output: str | None, scheduler: str | None, as_json: bool,
 @click.argument("scenario")
 @click.option("--target", type=float, required=True, help="The most that the scenario's measure may be.")
 @click.option("--vary", default="level", show_default=True, help="level, or a key such as model.capacity.")
-@click.option("--level", type=float, help="Where the target must hold, if a key varies.  [default: the highest]")
+@click.option("--level", type=float, help="Where the target must hold, if a key varies.  [default: the hardest]")
 @options.output("The result file.  [default: the scenario's stem with -size, here]")
 @options.run_keys
 @options.as_json

@@ -1,25 +1,27 @@
 """The quantity being sized, as positions for the search: logarithmic, and turned so that larger is safer."""
 
 import math
+from dataclasses import replace
 
 from gpuq.errors import InputError
-from gpuq.families.base import Model, Question, Unstable, is_lattice, load_of
-from gpuq.families.measures import Measure
+from gpuq.families.base import Question, Unstable, load_of
+from gpuq.families.measures import simulated
 from gpuq.families.registry import check_measure, first_order_or_nan
 from gpuq.scenario.scenario import value_at, with_values
 
 _RANGE = (1e-9, 1e30)  # times the value in the scenario
+_CHANCES = (1e-20, 0.999)
 
 
 class Axis:
-    def __init__(self, model: Model, measure: Measure, level: float, key: str) -> None:
-        self.model, self.measure, self.level, self.key = model, measure, level, key
-        self.sign, self.current = 1, max(level, 1.0)
+    def __init__(self, base: Question, key: str) -> None:
+        """The key "level" stands for the chance of a quantile or a shortfall."""
+        self.base, self.key = base, key
+        self.sign, self.current, self.whole = 1, base.level if key == "level" else max(base.level, 1.0), False
         if key == "level":
-            check_measure(model, measure)
-            self.whole = is_lattice(model)
+            check_measure(base.model, simulated(base.measure), base.horizon)
             return
-        current = value_at(model, key)
+        current = value_at(base.model, key)
         if isinstance(current, bool) or not isinstance(current, int | float):
             raise InputError(f"{key} is not a number in this scenario; name a key that is", "vary")
         self.current = float(current) if 0 < current < math.inf else self.current
@@ -41,24 +43,24 @@ class Axis:
 
     @property
     def limits(self) -> tuple[float, float]:
-        least, most = (self.current * factor for factor in _RANGE)
+        least, most = (self.current * factor for factor in _RANGE) if self.key != "level" else _CHANCES
         low, high = sorted(map(self.position, (0, min(most, 2.0**52)) if self.whole else (least, min(most, 1e90))))
         return low, high
 
     def question(self, value: float, *, check: bool = True) -> Question | None:
         """None where the model refuses the value or, with `check`, has no steady state."""
         if self.key == "level":
-            return Question(self.model, self.measure, value)
+            return replace(self.base, level=value)
         try:
-            model = with_values(self.model, {self.key: value})
+            model = with_values(self.base.model, {self.key: value})
         except InputError:
             return None
         try:
             if check:
-                check_measure(model, self.measure)
+                check_measure(model, simulated(self.base.measure), self.base.horizon)
         except Unstable:
             return None
-        return Question(model, self.measure, self.level)
+        return replace(self.base, model=model)
 
     def orient_by_load(self) -> bool:
         """Sets the direction, if the key moves the load."""
@@ -80,6 +82,8 @@ class Axis:
             return math.log(max(first_order_or_nan(question), 1e-300) / target) if question else math.inf
 
         own, step, (least, most) = self.position(self.current), 0.5, self.limits
+        if self.base.measure.is_chance:
+            return own, 2.0
         low = high = own
         while height(low) <= 0 and low > least:
             low, step = max(low - step, least), 2 * step

@@ -1,17 +1,23 @@
 """One run of one scenario, from checking its input to its last checkpoint."""
 
 import logging
+import math
 import os
 import secrets
 import signal
 import sys
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from gpuq.backends.base import check_threads
-from gpuq.engine.loop import Loop
+from gpuq.engine.curve.formulas import first_order_levels
+from gpuq.engine.curve.reader import Reader, curve_of, has_no_mean, shape_of
+from gpuq.engine.curve.sampling import CurveRun, run_curves
+from gpuq.engine.level import Level
+from gpuq.engine.loop import Loop, one_blas_thread
 from gpuq.engine.origins import carried_over, origin_of
 from gpuq.engine.report import build_result, identity_of, remarks_on_earlier_plans
 from gpuq.engine.shards import WHOLE, parse_shard
@@ -19,6 +25,7 @@ from gpuq.engine.signals import Flags, caught
 from gpuq.engine.workers import Workers, local_workers, say_once
 from gpuq.errors import InputError, RunFailure
 from gpuq.families.base import Question
+from gpuq.families.measures import SHORTFALL
 from gpuq.families.registry import check_method, first_order_or_nan
 from gpuq.files import check_writable
 from gpuq.results.hdf5 import write_result
@@ -73,7 +80,7 @@ class Job:
         self.questions = scenario.questions()
         for question in self.questions:
             if isinstance(question, Question):
-                check_method(question, scenario.run.method)
+                check_method(curve_of(question), scenario.run.method)
         if setting.resume and setting.output is None:
             raise InputError("needs an output file", "resume")
         self.output = (
@@ -87,11 +94,14 @@ class Job:
         if setting.resume and self.output and self.output.exists():
             self.state = self._resumed(scenario, self.output)
             self.state.cells = list(map(carried_over, cells, self.state.cells))
+            for curve in self.state.curves:
+                curve |= {level: carried_over(Cell(origin=origin_of()), cell) for level, cell in curve.items()}
         else:
             shards = [] if self.shard == WHOLE else [(self.shard.position, self.shard.total)]
             self.state = State(
                 identity_of(scenario), cells, [fresh_seed() if seed is None else seed], shards, scenario.samples()
             )
+            self.state.curves = [{} for _ in range(math.prod(scenario.shape[:-1]) * scenario.measure.is_chance)]
         self.scenario = replaced(scenario, run=replaced(scenario.run, seed=self.state.seeds[0]).with_defaults())
         self.flags = Flags()
 
@@ -111,16 +121,48 @@ class Job:
         self.seconds = earlier.seconds
         return state if self.shard != WHOLE else replace(state, shards=[])
 
+    def _curve_runs(self) -> dict[int, CurveRun]:
+        """By point of the sweep; none where the answers need no simulation."""
+        runs, chances = {}, self.scenario.estimate.levels
+        for point, curve in enumerate(self.state.curves):
+            question, cells = self.questions[point * len(chances)], self.state.cells[point * len(chances) :]
+            if not isinstance(question, Question) or self.flags.stop:
+                continue
+            tail, integrates = curve_of(question), question.measure == SHORTFALL
+            if has_no_mean(question, shape := shape_of(tail)):
+                for cell in cells[: len(chances)]:
+                    cell.method, cell.certain, cell.asymptotic = "certain", math.inf, math.inf
+                continue
+            starts = first_order_levels(tail, shape, chances)
+            theory = first_order_levels(tail, shape, chances, integrates=True) if integrates else starts
+            for cell, value in zip(cells, theory, strict=False):
+                cell.asymptotic = value
+            targets = dict(zip(chances, starts, strict=True))
+            runs[point] = CurveRun(tail, curve, Reader(shape, integrates), targets, self.scenario.run, self.shard)
+        return runs
+
+    def _levels(self) -> dict[int, Level]:
+        """By cell."""
+        levels = {}
+        for index, (question, cell) in enumerate(zip(self.questions, self.state.cells, strict=True)):
+            if isinstance(question, Question):
+                cell.asymptotic = cell.asymptotic if self.flags.stop else first_order_or_nan(question)
+                levels[index] = Level(question, cell, self.scenario.run, self.shard)
+        return levels
+
     def run(self, workers: Workers | None = None) -> Result:
         """On a failure the work so far is written before the error goes on."""
         workers = workers or open_workers(self.scenario.run.backend, self.setting)
-        live = [index for index, question in enumerate(self.questions) if isinstance(question, Question)]
-        tasks: list[tuple[Any, Cell]] = [(self.questions[index], self.state.cells[index]) for index in live]
+        work: Mapping[int, Level | CurveRun] = {}
+        cells_each = len(self.scenario.estimate.levels) if self.state.curves else 1
         began = time.monotonic()
 
         def result(why: str) -> Result:
-            done = None if self.shard == WHOLE else {live[index] for index in loop.finished}
-            self.state.unfinished = self.state.shards * (len(loop.finished) < len(tasks))
+            left = {
+                index for index in range(len(self.questions)) if (w := work.get(index // cells_each)) and not w.finished
+            }
+            done = None if self.shard == WHOLE else set(range(len(self.questions))) - left
+            self.state.unfinished = self.state.shards * bool(left or (why and not work))
             seconds = self.seconds + time.monotonic() - began
             built = build_result(self.scenario, self.state, workers.name, workers.device, seconds, why, done)
             if self.output:
@@ -134,24 +176,24 @@ class Job:
                 say_once(f"{error}; the last good file is kept, and the run goes on")
 
         layout = "{percentage:3.0f}% of the work |{bar}| {elapsed}<{remaining}{postfix}"
+        live = sum(isinstance(question, Question) for question in self.questions)
         with (
             caught(batch=self.output is not None) as self.flags,
-            progress_bar(self.setting, total=len(tasks) + 1e-9, bar_format=layout) as bar,
+            progress_bar(self.setting, total=live + 1e-9, bar_format=layout) as bar,
+            one_blas_thread(),
         ):
-            for question, cell in tasks:
-                if not self.flags.stop:
-                    cell.asymptotic = first_order_or_nan(question)
-            loop = Loop(
-                tasks, self.scenario.run, workers, self.flags, self.shard, checkpoint if self.output else None, bar
-            )
+            runs, levels = (self._curve_runs(), {}) if self.state.curves else ({}, self._levels())
+            work = runs or levels
+            loop = Loop(self.scenario.run, workers, self.flags, checkpoint if self.output else None, bar)
             try:
-                loop.run()
+                run_curves(loop, list(runs.values()))
+                loop.run(list(levels.values()))
             except Exception:
-                if self.output and any(cell.segments for cell in self.state.cells):
+                if self.output and any(cell.segments for cell in self.state.all_cells):
                     result("the run failed")
                 raise
             for remark in remarks_on_earlier_plans(self.scenario, self.state):
                 log.warning(remark)
             if self.flags.stop:
                 return result(f"the run was stopped by {signal.Signals(self.flags.stop).name}")
-            return result("max_seconds ran out" if len(loop.finished) < len(tasks) else "")
+            return result("" if all(part.finished for part in work.values()) else "max_seconds ran out")

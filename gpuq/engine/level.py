@@ -20,6 +20,8 @@ from gpuq.scenario.scenario import MAX_REPLICATIONS, Run
 
 _PILOT_KEY = 0x70696C6F74 | 1 << 62  # the same for all shards, so that they choose equal shares
 _SHARD_MARGIN = 1.5
+_GLANCE_SAVING = 4  # its first round is this many times smaller
+_GLANCE_PILOTS = (1, 64)  # the latter for crude sampling, whose first rounds may have no hit
 _HOPELESS_PILOTS = 256  # importance sampling that has never scored in this many pilots will not
 _HOPELESS_SCORE = 1e8  # times the estimate: to rule out such a score would take over 1e10 replications
 _FIRST_MARGIN, _LATER_MARGIN = 1.3, 2.0  # a device runs this many times the forecast, so that it is seldom asked again
@@ -27,8 +29,21 @@ _FURTHEST_FORECAST = 1024  # times the sample that it rests on
 
 
 class Level:
-    def __init__(self, question: Question, cell: Cell, options: Run, shard: Shard) -> None:
+    """With `glance` it stops within a round or two, trusted or not; and it never runs more than `most` replications."""
+
+    def __init__(
+        self,
+        question: Question,
+        cell: Cell,
+        options: Run,
+        shard: Shard,
+        *,
+        glance: bool = False,
+        most: int | None = None,
+    ) -> None:
         self.question, self.cell, self.options, self.shard = question, cell, options, shard
+        self.glance, self.most = glance, most or math.inf
+        self.finished, self.progress = False, 0.0
         self.span = shard.span(options.replications)
         # A shard sizes its share from a separate sample: stopping on its own would bias all shares alike.
         self.pilot = Cell() if shard != WHOLE and options.rtol else None
@@ -43,8 +58,8 @@ class Level:
     def _next_round(self, plan: Plan, moments: Moments, rtol: float) -> float:
         """The count to run to; no more than the present count when it is time to stop."""
         count = moments.count
-        if count < plan.pilot:
-            return plan.pilot
+        if count < (first := max(plan.minimum, plan.pilot // _GLANCE_SAVING) if self.glance else plan.pilot):
+            return min(first, plan.pilot)
         found = self._interval(moments)
         unseen = found.estimate == 0 or plan.largest_score > _HOPELESS_SCORE * found.estimate
         hopeless = plan.method != "crude" and unseen and count >= _HOPELESS_PILOTS * plan.pilot
@@ -60,7 +75,8 @@ class Level:
 
     def _rest_of_round(self, plan: Plan, moments: Moments, rtol: float) -> int:
         if moments.count >= self.target:
-            goal = math.ceil(self._next_round(plan, moments, rtol))
+            glance = _GLANCE_PILOTS[plan.method == "crude"] * plan.pilot if self.glance else math.inf
+            goal = math.ceil(min(self._next_round(plan, moments, rtol), glance, self.most))
             self.target = block_end(goal) if goal > moments.count else goal
         return self.target - moments.count
 
@@ -76,7 +92,7 @@ class Level:
             if more := self._rest_of_round(plan, pilot, max(0.2, 2 * rtol * math.sqrt(self.shard.total))):
                 return self.pilot, Request(plan, _PILOT_KEY, pilot.count, more)
             needed = _SHARD_MARGIN * self._interval(pilot).needs(rtol)
-            share = max(needed if math.isfinite(needed) else 0, pilot.count) / self.shard.total
+            share = max(needed if math.isfinite(needed) and not self.glance else 0, pilot.count) / self.shard.total
             more = max(math.ceil(share), plan.minimum) - moments.count
         key = generator_key(self.cell, self.options.seed or 0)
         start, stop = self.cell.first_gap(key, *self.span)

@@ -10,7 +10,6 @@ from typing import Any
 from gpuq.backends.base import Pace
 from gpuq.engine.level import Level
 from gpuq.engine.origins import adopt
-from gpuq.engine.shards import WHOLE, Shard
 from gpuq.engine.signals import Flags
 from gpuq.engine.workers import Workers
 from gpuq.estimators.plan import Abandoned, Certain, OutOfReach, Plan, planning_tick, table_bytes
@@ -24,12 +23,12 @@ _FIRST_CHECKPOINT_SECONDS = 0.5
 _WORK_PER_CHECKPOINT = 20  # times as long as writing one takes
 _FIRST_VISIT_SECONDS = 10.0
 _PLANNING_GRACE_SECONDS = 1.0
-_PLAN_BYTES, _MOST_PLANS = 64 * 2**20, 12
+_PLAN_BYTES, _MOST_PLANS = 64 * 2**20, 48
 _GROUP_BYTES, _MOST_IN_GROUP = 256 * 2**20, 1024  # of the plans that go to a device together
 _GROUP_PLANNING = 0.25  # of the time left; what is planned by then is run first
 _SPARE_WIDTHS = 2  # replications for each lane of a device, so that short ones fill in behind long ones
 
-Group = dict[int, Plan]  # by task
+Group = dict[Level, Plan]
 
 
 @contextmanager
@@ -59,65 +58,63 @@ def _plan(question: Question, method: str) -> Plan | Certain:
 class Loop:
     def __init__(
         self,
-        tasks: list[tuple[Question, Cell]],
         options: Run,
         workers: Workers,
         flags: Flags,
-        shard: Shard = WHOLE,
         checkpoint: Callable[[], object] | None = None,
         bar: Any = None,
     ) -> None:
         assert options.seed is not None and options.max_seconds is not None
-        self.levels = [Level(question, cell, options, shard) for question, cell in tasks]
         self.options, self.workers, self.flags, self.checkpoint, self.bar = options, workers, flags, checkpoint, bar
         self.deadline = time.monotonic() + options.max_seconds
         self.next_checkpoint = time.monotonic() + _FIRST_CHECKPOINT_SECONDS
-        self.progress = [0.0] * len(tasks)
-        self.finished: set[int] = set()
+        self.visit_seconds, self.shown = _FIRST_VISIT_SECONDS, True
 
-    def _over(self, grace: float = 0.0) -> bool:
+    def over(self, grace: float = 0.0) -> bool:
         return bool(self.flags.stop) or time.monotonic() > self.deadline + grace
 
-    def run(self) -> None:
-        seconds = _FIRST_VISIT_SECONDS
-        with one_blas_thread():
-            while len(self.finished) < len(self.levels) and not self._over():
-                waiting = deque(index for index in range(len(self.levels)) if index not in self.finished)
-                while waiting and not self._over():
-                    groups = self._next_groups(waiting)
-                    while groups and not self._over():
-                        group = groups.pop()
-                        self._visit(group, seconds, len(group) + sum(map(len, groups)) + len(waiting))
-                seconds *= 2
+    def run(self, levels: list[Level]) -> None:
+        while (levels := [level for level in levels if not level.finished]) and not self.over():
+            self.visit(levels)
 
-    def _next_groups(self, waiting: deque[int]) -> list[Group]:
+    def visit(self, levels: list[Level], *, shown: bool = True) -> None:
+        """Works on each level once, until it is finished or has had its share of the time."""
+        waiting, self.shown = deque(levels), shown and self.bar is not None and not self.bar.disable
+        while waiting and not self.over():
+            groups = self._next_groups(waiting)
+            while groups and not self.over():
+                group = groups.pop()
+                self._visit(group, self.visit_seconds, len(group) + sum(map(len, groups)) + len(waiting))
+        self.visit_seconds *= 1 if all(level.finished for level in levels) else 2
+
+    def _next_groups(self, waiting: deque[Level]) -> list[Group]:
         """Plans the next level; for a device, as many as memory and time allow, grouped by kernel."""
         groups: dict[object, Group] = {}
         now, held = time.monotonic(), 0
         for _ in range(min(len(waiting), _MOST_IN_GROUP)):
-            index = waiting.popleft()
+            level = waiting.popleft()
             try:
-                plan = self._planned(self.levels[index].question, self.levels[index].cell)
+                plan = self._planned(level.question, level.cell)
             except Abandoned:
                 break
             if plan is None:
-                self._finish(index)
+                self._finish(level)
             elif not self.workers.width(plan):
-                return [{index: plan}, *groups.values()]
+                return [{level: plan}, *groups.values()]
             else:
-                groups.setdefault(plan.kernel.struct, {})[index] = plan
+                groups.setdefault(plan.kernel.struct, {})[level] = plan
                 held += table_bytes(plan.kernel)
-            if held > _GROUP_BYTES or self._over() or time.monotonic() - now > _GROUP_PLANNING * (self.deadline - now):
+            if held > _GROUP_BYTES or self.over() or time.monotonic() - now > _GROUP_PLANNING * (self.deadline - now):
                 break
         return list(groups.values())
 
-    def _finish(self, index: int) -> None:
-        self.finished.add(index)
-        self._show(index, 1.0)
+    def _finish(self, level: Level) -> None:
+        level.finished = True
+        self._show(level, 1.0)
 
     def _planned(self, question: Question, cell: Cell) -> Plan | None:
         def tick() -> None:
-            if self._over(_PLANNING_GRACE_SECONDS):
+            if self.over(_PLANNING_GRACE_SECONDS):
                 raise Abandoned
 
         token = planning_tick.set(tick)
@@ -149,7 +146,7 @@ class Loop:
             return due or time.monotonic() > soft
 
         pace = Pace(wind_down, lambda: bool(self.flags.stop) or time.monotonic() > hard)
-        while group := {index: plan for index, plan in group.items() if index not in self.finished}:
+        while group := {level: plan for level, plan in group.items() if not level.finished}:
             self._step(group, pace)
             self._save_if_due()
             if self.flags.stop or time.monotonic() > soft or self.workers.must_prepare():
@@ -167,29 +164,27 @@ class Loop:
     def _step(self, group: Group, pace: Pace) -> None:
         """One call to the workers, for every level of the group that wants more."""
         spare = -(-_SPARE_WIDTHS * self.workers.width(next(iter(group.values()))) // len(group))
-        requests = {i: request for i, plan in group.items() if (request := self.levels[i].request(plan, spare))}
+        requests = {level: request for level, plan in group.items() if (request := level.request(plan, spare))}
         total = sum(request.size for request in requests.values())
-        shown = requests if self.bar is not None and not self.bar.disable else {}
-        ends = {i: (self.levels[i].cell.moments.count, self.levels[i].forecast()) for i in shown}
+        ends = {level: (level.cell.moments.count, level.forecast()) for level in requests if self.shown}
 
         def report(done: int) -> None:
-            for index, (count, forecast) in ends.items():
-                size = requests[index].size
-                self._show(index, (count + size * done / total) / max(forecast, count + size))
+            for level, (count, forecast) in ends.items():
+                size = requests[level].size
+                self._show(level, (count + size * done / total) / max(forecast, count + size))
 
         if requests:
             tallies = self.workers.tally(list(requests.values()), replace(pace, report=report))
-            for (index, request), rows in zip(requests.items(), tallies, strict=True):
-                self.levels[index].take(request, rows)
-                if index in ends:
-                    count = self.levels[index].cell.moments.count
-                    self._show(index, count / max(ends[index][1], ends[index][0] + request.size))
-        for index, plan in group.items():
-            if self.levels[index].is_finished(plan):
-                self._finish(index)
+            for (level, request), rows in zip(requests.items(), tallies, strict=True):
+                level.take(request, rows)
+                if level in ends:
+                    self._show(level, level.cell.moments.count / max(ends[level][1], ends[level][0] + request.size))
+        for level, plan in group.items():
+            if level.is_finished(plan):
+                self._finish(level)
 
-    def _show(self, index: int, fraction: float) -> None:
-        if self.bar is not None:
-            self.bar.set_postfix_str(f"level {self.levels[index].question.level:g}", refresh=False)
-            self.bar.update(max(fraction - self.progress[index], 0))
-            self.progress[index] = max(self.progress[index], fraction)
+    def _show(self, level: Level, fraction: float) -> None:
+        if self.shown:
+            self.bar.set_postfix_str(f"level {level.question.level:g}", refresh=False)
+            self.bar.update(max(fraction - level.progress, 0))
+            level.progress = max(level.progress, fraction)

@@ -3,7 +3,7 @@
 import logging
 import os
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from gpuq.engine.origins import recency
@@ -13,7 +13,7 @@ from gpuq.errors import InputError
 from gpuq.results.hdf5 import load_part
 from gpuq.results.record import scenario_of, state_of
 from gpuq.results.result import Result, load
-from gpuq.results.state import Cell, Part, Segment, State
+from gpuq.results.state import Cell, Curve, Part, Segment, State
 
 log = logging.getLogger("gpuq")
 
@@ -58,6 +58,13 @@ def _pooled(versions: Iterable[Cell]) -> tuple[Cell, int]:
     return pooled, offered - sum(plan.moments.count for plan in plans)
 
 
+def _alike(state: State, cells: list[Cell], curves: list[Curve]) -> Iterator[tuple[Cell, Cell]]:
+    """Each cell of the state, with the pooled one that it went into."""
+    yield from zip(state.cells, cells, strict=True)
+    for own, pooled in zip(state.curves, curves, strict=True):
+        yield from ((cell, pooled[level]) for level, cell in own.items())
+
+
 def merge(results: Iterable[Result | str | os.PathLike[str]]) -> Result:
     """Pools results, or result files. No replication counts twice, and missing shards are named."""
     if isinstance(results, Result | str | os.PathLike):
@@ -86,11 +93,16 @@ def merge(results: Iterable[Result | str | os.PathLike[str]]) -> Result:
 
     pooled = [_pooled(versions) for versions in zip(*(state.cells for state in states), strict=True)]
     cells, repeated = [cell for cell, _ in pooled], sum(count for _, count in pooled)
+    curves = []
+    for versions in zip(*(state.curves for state in states), strict=True):
+        by_level = {x: _pooled(curve[x] for curve in versions if x in curve) for x in sorted(set().union(*versions))}
+        curves.append({level: cell for level, (cell, _) in by_level.items()})
+        repeated += sum(count for _, count in by_level.values())
     # A shard that only an earlier plan has run is still to be run.
     leading = [
-        s
-        for s in states
-        if all(a.origin.same_plan(b.origin) for a, b in zip(s.cells, cells, strict=True) if a.segments)
+        state
+        for state in states
+        if all(a.origin.same_plan(b.origin) for a, b in _alike(state, cells, curves) if a.segments)
     ]
     shards = sorted({shard for state in leading for shard in state.shards})
     seeds = list(dict.fromkeys(seed for state in states for seed in state.seeds))
@@ -98,7 +110,7 @@ def merge(results: Iterable[Result | str | os.PathLike[str]]) -> Result:
         log.warning(f"{repeated:,} replications overlap others with the same seed, and were left out")
 
     finished = {shard for state in leading for shard in set(state.shards) - set(state.unfinished)}
-    state = State(states[0].identity, cells, seeds, shards, states[0].samples, sorted(set(shards) - finished))
+    state = State(states[0].identity, cells, seeds, shards, states[0].samples, sorted(set(shards) - finished), curves)
     for total, tasks in missing_shards(state).items():
         log.warning(
             f"missing shards: {tasks.replace(',', ', ')} of {total}; the interval is valid, but wider. "

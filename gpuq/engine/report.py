@@ -4,16 +4,24 @@ import hashlib
 import json
 import math
 from dataclasses import replace
+from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuq import __version__
+from gpuq.engine.curve.formulas import NO_MEAN
+from gpuq.engine.curve.points import Reading
+from gpuq.engine.curve.reader import Reader, curve_of, shape_of
+from gpuq.engine.curve.sampling import points_of
 from gpuq.engine.interval import Interval, interval
 from gpuq.engine.origins import is_current
 from gpuq.engine.shards import missing_shards
+from gpuq.families.base import Question
+from gpuq.families.measures import SHORTFALL, TAIL, simulated
 from gpuq.results.result import Result
-from gpuq.results.state import Cell, State
-from gpuq.scenario.scenario import Scenario
+from gpuq.results.state import Cell, Curve, State
+from gpuq.scenario.scenario import MAX_REPLICATIONS, Scenario
 from gpuq.scenario.text import inline_toml, scenario_text
 from gpuq.spec import plain
 
@@ -26,18 +34,63 @@ def identity_of(scenario: Scenario) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _shortfall(found: Interval, cell: Cell, count: int, scenario: Scenario, state: State, why: str) -> str:
+class _Row(NamedTuple):
+    """One cell of a result, before its status is judged."""
+
+    found: Interval
+    method: str
+    count: int  # of replications
+    least_count: int  # the same, at whichever level that it rests on has the fewest
+    allowance: float
+    cutoff: float
+
+
+def _row(cell: Cell, confidence: float, ceiling: float) -> _Row:
+    moments = cell.moments
+    found = interval(cell, moments, confidence, ceiling)
+    return _Row(found, cell.method or "none", moments.count, moments.count, cell.allowance(found.estimate), cell.cutoff)
+
+
+def _row_of_reading(reading: Reading, curve: Curve, confidence: float) -> _Row:
+    estimate, low, high = reading[:3]
+    stderr = max(estimate - low, high - estimate) / NormalDist().inv_cdf((1 + confidence) / 2)
+    lasting = reading.allowance / estimate if estimate > 0 else 0.0
+    found = Interval(estimate, stderr, low, high, reading.distrust, lasting=lasting)
+    cells = {point: curve[point.level] for point in reading.basis if curve[point.level].method != "certain"}
+    if not cells:
+        return _Row(found, "none" if reading.distrust else "certain", 0, MAX_REPLICATIONS, 0.0, 0.0)
+    main, counts = max(cells, key=lambda point: point.count), [point.count for point in cells]
+    return _Row(found, cells[main].method, main.count, min(counts), reading.allowance, cells[main].cutoff)
+
+
+def _rows(scenario: Scenario, state: State) -> list[_Row]:
+    confidence, levels = scenario.run.confidence, scenario.estimate.levels
+    rows = [_row(cell, confidence, scenario.measure.ceiling) for cell in state.cells]
+    questions = scenario.questions() if state.curves else []
+    for start, curve in zip(range(0, len(rows), len(levels)), state.curves, strict=False):
+        if isinstance(question := questions[start], Question) and not state.cells[start].method:
+            reader = Reader(shape_of(curve_of(question)), question.measure == SHORTFALL)
+            points = points_of(curve, reader.confidence(confidence), TAIL.ceiling)
+            rows[start : start + len(levels)] = [
+                _row_of_reading(reader.read(points, p), curve, confidence) for p in levels
+            ]
+    return rows
+
+
+def _what_is_lacking(row: _Row, scenario: Scenario, state: State, why: str) -> str:
     """Why a trusted interval is not what was asked for; empty if it is."""
-    options = scenario.run
+    options, found, count = scenario.run, row.found, row.least_count
     gap = "; ".join(f"{tasks.replace(',', ', ')} of {total}" for total, tasks in missing_shards(state).items())
-    why = why or (f"shards {gap} are missing" if gap else "resume the run to go on")
-    if not math.isnan(cell.certain):
+    cut_short = bool(why or gap) and scenario.measure.is_chance  # more levels would shrink that allowance
+    flat = ", unless the tail lies too near the chance over that range of levels" * scenario.measure.is_chance
+    why = why or (f"shards {gap} are missing" if gap else f"resume the run to go on{flat}")
+    if row.method == "certain" and found.low == found.high:
         return ""
     if options.rtol is None:
         return f"{count:,} of {options.replications:,} replications: {why}" * (count < (options.replications or 0))
     if found.relative_half_width <= options.rtol:
         return ""
-    if found.out_of_reach(options.rtol):
+    if found.out_of_reach(options.rtol) and not cut_short:
         why = f"the allowance for what the plan leaves out or approximates is {found.lasting:.2g} of the value"
     return f"short of rtol: {why}"
 
@@ -53,20 +106,18 @@ def build_result(
 ) -> Result:
     """`why` says what cut the run short. A shard is judged by `shares_done`, the cells whose share it has run."""
     measure, shape, levels = scenario.measure, scenario.shape, np.array(scenario.estimate.levels)
-    found, counts, status, notes = [], [], [], []
-    for index, cell in enumerate(state.cells):
-        moments = cell.moments
-        found.append(interval(cell, moments, scenario.run.confidence, measure.ceiling))
-        counts.append(moments.count)
-        if found[-1].distrust:
-            note = found[-1].distrust + (f"; {why}" if why and not cell.caveat else "")
+    rows, status, notes = _rows(scenario, state), [], []
+    found = [row.found for row in rows]
+    for index, (cell, row) in enumerate(zip(state.cells, rows, strict=True)):
+        if row.found.distrust:
+            note = row.found.distrust + (f"; {why}" if why and not cell.caveat else "")
         elif shares_done is None:
-            note = _shortfall(found[-1], cell, moments.count, scenario, state, why)
+            note = _what_is_lacking(row, scenario, state, why)
         else:
             note = "" if index in shares_done else f"this shard's share is not complete: {why}"
-        status.append("unreliable" if found[-1].distrust else "imprecise" if note else "ok")
-        notes.append(note)
-    for start in range(0, len(found), len(levels)) if not measure.is_point else ():
+        status.append("unreliable" if row.found.distrust else "imprecise" if note else "ok")
+        notes.append(NO_MEAN if cell.certain == math.inf else note)
+    for start in range(0, len(found), len(levels)) if not (measure.is_point or measure.is_chance) else ():
         bound = math.inf  # a level that nothing reached is no likelier than a lower one
         for index in start + np.argsort(levels, kind="stable"):
             if math.isnan(found[index].stderr):
@@ -80,14 +131,12 @@ def build_result(
         ci_low=np.reshape([item.low for item in found], shape).astype(float),
         ci_high=np.reshape([item.high for item in found], shape).astype(float),
         asymptotic=np.reshape([cell.asymptotic for cell in state.cells], shape),
-        replications=np.reshape(counts, shape).astype(np.int64),
-        method=np.reshape([cell.method or "none" for cell in state.cells], shape),
+        replications=np.reshape([row.count for row in rows], shape).astype(np.int64),
+        method=np.reshape([row.method for row in rows], shape),
         status=np.reshape(status, shape),
         note=np.reshape(notes, shape),
-        allowance=np.reshape(
-            [cell.allowance(item.estimate) for cell, item in zip(state.cells, found, strict=True)], shape
-        ).astype(float),
-        cutoff=np.reshape([cell.cutoff for cell in state.cells], shape).astype(float),
+        allowance=np.reshape([row.allowance for row in rows], shape).astype(float),
+        cutoff=np.reshape([row.cutoff for row in rows], shape).astype(float),
         sweep={key: _coordinate(plain(values)) for key, values in scenario.sweep.items()},
         title=scenario.title,
         measure=measure.name,
@@ -103,15 +152,16 @@ def build_result(
 
 
 def remarks_on_earlier_plans(scenario: Scenario, state: State) -> list[str]:
-    mixed = [cell for cell in state.cells if cell.earlier]
-    confidence, ceiling = scenario.run.confidence, scenario.measure.ceiling
+    cells = state.all_cells
+    mixed = [cell for cell in cells if cell.earlier]
+    confidence, ceiling = scenario.run.confidence, simulated(scenario.measure).ceiling
     disputed = sum(interval(cell, cell.moments, confidence, ceiling).disputed for cell in mixed)
     remarks = {
         "work from an earlier plan is pooled into the estimates, but does not narrow the intervals": len(mixed)
         > disputed,
-        f"an earlier plan disagrees at {disputed} of {len(state.cells)} levels, and is left out there": disputed,
+        f"an earlier plan disagrees at {disputed} of {len(cells)} levels, and is left out there": disputed,
         "this work is from another version's estimators; resume the result to check it with the present ones": any(
-            cell.segments and not is_current(cell) for cell in state.cells
+            cell.segments and not is_current(cell) for cell in cells
         ),
     }
     return [remark for remark, applies in remarks.items() if applies]

@@ -12,14 +12,16 @@ from typing import Any
 from gpuq.engine.api import split_options
 from gpuq.engine.axis import Axis
 from gpuq.engine.job import Job, Setting, fresh_seed, log, open_workers, progress_bar
+from gpuq.engine.level_sizing import size_level
 from gpuq.engine.search import Probe, Search
 from gpuq.engine.signals import Flags, caught
 from gpuq.errors import InputError
-from gpuq.families.base import Model
+from gpuq.families.base import Model, Question
+from gpuq.families.measures import QUANTILE, TAIL
 from gpuq.files import check_writable
 from gpuq.results.hdf5 import read_scenario, write_result
 from gpuq.results.result import Result
-from gpuq.results.size import Size, size_summary
+from gpuq.results.size import Size, with_result
 from gpuq.scenario.scenario import Estimate, Run, Scenario
 from gpuq.spec import Positive, Spec, replaced
 
@@ -36,20 +38,17 @@ class _Stopped(Exception):
     pass
 
 
+def _hardest(scenario: Scenario) -> float:
+    return min(scenario.estimate.levels) if scenario.measure.is_chance else max(scenario.estimate.levels)
+
+
 class _Sizing:
+    """Varies a key of the model, or a chance, by whole runs."""
+
     def __init__(self, scenario: Scenario, goal: _Goal, setting: Setting) -> None:
         self.scenario, self.target, self.key, self.setting = scenario, goal.target, goal.vary, setting
-        self.options = replaced(
-            scenario.run, seed=fresh_seed() if scenario.run.seed is None else scenario.run.seed
-        ).with_defaults()
-        self.measure = scenario.measure
-        if self.options.rtol is None:
-            raise InputError("size chooses its own work; give rtol instead", "replications")
-        if self.measure.is_point:
-            raise InputError("a pmf need not fall, so it cannot be sized; use tail", "measure")
-        if self.target >= self.measure.ceiling:
-            raise InputError(f"must be below 1, not {self.target:g}", "target")
-        self.axis = Axis(scenario.model, self.measure, max(scenario.estimate.levels), self.key)
+        self.options = scenario.run
+        self.axis = Axis(Question(scenario.model, scenario.measure, _hardest(scenario), scenario.horizon), self.key)
         self.results: dict[float, Result] = {}
         self.began, self.flags = time.monotonic(), Flags()
         self.workers = open_workers(self.options.backend, setting)
@@ -69,7 +68,7 @@ class _Sizing:
             options = replaced(
                 self.options, rtol=precision, max_seconds=left / (2 if precision == rtol else 6), seed=seed
             )
-            estimate = Estimate(measure=self.measure.name, levels=[question.level])
+            estimate = replaced(self.scenario.estimate, levels=[question.level])
             earlier, job = (
                 job,
                 Job(
@@ -171,10 +170,19 @@ class _Sizing:
             seconds=time.monotonic() - self.began,
             result=None,
         )
-        if nearest is None:
-            return found
-        details = {f"size_{name}": item for name, item in size_summary(found).items() if item != ""}
-        return replace(found, result=replace(self.results[nearest], details=details))
+        return found if nearest is None else with_result(found, self.results[nearest])
+
+
+def _solve(scenario: Scenario, goal: _Goal, start: float | None, setting: Setting) -> tuple[Size, int]:
+    if scenario.measure == QUANTILE and goal.vary != "level":  # it is at most x if P(Q > x) is at most its chance
+        chance, tail = _hardest(scenario), replaced(scenario.estimate, measure=TAIL.name, levels=[goal.target])
+        found, signal = _solve(replaced(scenario, estimate=tail), replaced(goal, target=chance), None, setting)
+        found = replace(found, target=goal.target, _label=f"the quantile at {chance:g}")
+        return with_result(found, found.result) if found.result else found, signal
+    if goal.vary == "level" and not scenario.measure.is_chance:
+        return size_level(scenario, goal.target, start, setting)
+    sizing = _Sizing(scenario, goal, setting)
+    return sizing.run(), sizing.flags.stop
 
 
 def size_scenario(
@@ -186,14 +194,22 @@ def size_scenario(
     if scenario.sweep or setting.resume or setting.shard is not None:
         raise InputError("size takes one model: no sweep, shard or resume")
     estimate = scenario.estimate if level is None else replaced(scenario.estimate, levels=level)
+    run = scenario.run.overridden(**keys)
+    run = replaced(run, seed=fresh_seed() if run.seed is None else run.seed).with_defaults()
+    scenario = replaced(scenario, estimate=estimate, run=run)
+    if run.rtol is None:
+        raise InputError("size chooses its own work; give rtol instead", "replications")
+    if scenario.measure.is_point:
+        raise InputError("a pmf need not fall, so it cannot be sized; use tail", "measure")
+    if goal.target >= scenario.measure.ceiling:
+        raise InputError(f"must be below 1, not {goal.target:g}", "target")
     if goal.vary != "level" and len(estimate.levels) > 1:
-        log.warning(f"sizing for the highest level, {max(estimate.levels):g}; choose another with --level")
+        log.warning(f"sizing for the level {_hardest(scenario):g}; choose another with --level")
     output = None if setting.output is None else check_writable(setting.output, setting.force)
-    sizing = _Sizing(replaced(scenario, estimate=estimate, run=scenario.run.overridden(**keys)), goal, setting)
-    found = sizing.run()
+    found, signal = _solve(scenario, goal, None if level is None else _hardest(scenario), setting)
     if output and found.result:
         write_result(found.result, output)
-    return found, sizing.flags.stop
+    return found, signal
 
 
 def size(
@@ -204,12 +220,14 @@ def size(
     measure: str | None = None,
     level: float | None = None,
     levels: Any = None,
+    horizon: float | None = None,
     **options: Any,
 ) -> Size:
     """The value of `vary` at which the measure just meets `target`, for a model or a scenario file.
 
     `vary` is "level", or a key such as "model.capacity"; a key needs the `level` at which the measure is taken.
-    The options are those of `estimate`; rtol is the precision of the runs near the answer.
+    The options are those of `estimate`; rtol is the precision of the runs near the answer, or of a level if that is
+    reached sooner.
     """
     chosen = levels if level is None else level
     if isinstance(model, str | os.PathLike):
@@ -217,7 +235,8 @@ def size(
     elif chosen is None and vary != "level":
         raise InputError(f"is needed to size {vary}: the level, or buffer size, at which the target must hold", "level")
     else:
-        scenario = Scenario(model=model, estimate=Estimate(levels=[1]), run=Run())
-    if measure is not None:
-        scenario = replaced(scenario, estimate=replaced(scenario.estimate, measure=measure))
+        scenario = Scenario(model=model, estimate=Estimate(levels=[0.5]), run=Run())
+    given = {"measure": measure, "levels": chosen, "horizon": horizon}
+    estimate = replaced(scenario.estimate, **{key: value for key, value in given.items() if value is not None})
+    scenario = replaced(scenario, estimate=estimate)
     return size_scenario(scenario, target, vary, chosen, options)[0]

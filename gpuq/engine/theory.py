@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuq.engine.curve.formulas import exact_of_chances, first_order_of_chance
 from gpuq.errors import InputError
 from gpuq.families.base import Model, Question
 from gpuq.families.measures import TAIL
@@ -46,13 +47,18 @@ def _apply(formula: Callable[[Question], Statement], questions: list[Question]) 
     return _named(values, "; ".join(dict.fromkeys(names)) or f"none applies: {reasons[-1]}")
 
 
+def _first_order(question: Question) -> Statement:
+    return first_order_of_chance(question) if question.measure.is_chance else first_order(question)
+
+
 def asymptotic(model: Model, levels: Any, *, measure: str = "tail", horizon: float | None = None) -> Values:
     """The first-order value at each level as levels grow; NaN where no formula applies. See its `formula`."""
-    return _apply(first_order, _questions(model, levels, measure, horizon))
+    return _apply(_first_order, _questions(model, levels, measure, horizon))
 
 
 def _exact(questions: list[Question]) -> Values:
-    name, values = exact_values(questions[0], [question.level for question in questions])
+    solve = exact_of_chances if questions[0].measure.is_chance else exact_values
+    name, values = solve(questions[0], [question.level for question in questions])
     return _named(values, name)
 
 
@@ -73,7 +79,7 @@ class Report:
 
 def report(questions: list[Question]) -> Report:
     """Everything known about the levels of one model."""
-    found = {"asymptotic": _apply(first_order, questions)}
+    found = {"asymptotic": _apply(_first_order, questions)}
     try:
         found["exact"] = _exact(questions)
     except NotApplicable as reason:

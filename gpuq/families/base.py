@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, NoReturn, TypeVar
 
 import numpy as np
@@ -12,13 +12,17 @@ from gpuq.errors import InputError
 from gpuq.estimators.plan import Plan
 from gpuq.families.measures import ACTIVITY_PERIOD, LOSS_FRACTION, TAIL, Measure
 from gpuq.families.traces import Extent
-from gpuq.spec import Spec
+from gpuq.laws.base import Law, table_of
+from gpuq.spec import Spec, parts_of
 from gpuq.theory.statement import NotApplicable, Statement, require
 
 CRITICAL_LOAD = 1 - 1e-9  # means are known to about 1e-10
 
 
 class Model(Spec):
+    # By measure: what tables and plots call a level and a value, where its users have words of their own.
+    _labels: ClassVar[Mapping[str, tuple[str, str]]] = {}
+
     def _lattice(self) -> bool:
         """Whether all its amounts are whole numbers."""
         return False
@@ -46,6 +50,13 @@ class Model(Spec):
     def _never_fills(self) -> bool:
         """Whether the most that can arrive is always served at once."""
         return False
+
+
+def labelled(models: Iterable[type[Model]], kind: str, measure: Measure) -> Measure:
+    """The measure in the words of whichever model has this type."""
+    labels = next((model._labels for model in models if model._tag == ("type", kind)), {})
+    level, value = labels.get(measure.name, (measure.level_label, measure.value_label))
+    return replace(measure, level_label=level, value_label=value)
 
 
 def load_of(model: Model) -> float:
@@ -109,6 +120,10 @@ class Family(Generic[ModelT]):
 
     def asymptote(self, question: Question[ModelT]) -> Statement:
         raise NotApplicable("no first-order form is known")
+
+    def scale(self, question: Question[ModelT]) -> float:
+        """A content that is not rare, for a search to start from."""
+        return max((table_of(law).scale for law in parts_of(question.model, Law)), default=0.0) or 1.0
 
     def tail_exponent(self, question: Question[ModelT]) -> float:
         """The b with P(Q > x) = x^(-b + o(1)): infinite if the tail is lighter than any power, NaN if not known."""

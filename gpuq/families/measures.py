@@ -30,7 +30,12 @@ ACTIVITY_PERIOD = Measure(
     "activity_period", "duration t", "P(activity period > t)", "a fluid model", is_duration=True, after_silence=True
 )
 OVERFLOW = Measure("overflow", "level x", "P(overflow of x)", _BUFFERED, takes_horizon=True)
-MEASURES = {
-    measure.name: measure
-    for measure in (TAIL, PMF, LOSS_RATE, LOSS_FRACTION, TAIL_AT_ONSET, BUSY_PERIOD, ACTIVITY_PERIOD, OVERFLOW)
-}
+QUANTILE = Measure("quantile", "chance p", "quantile", ceiling=math.inf, is_chance=True, takes_horizon=True)
+SHORTFALL = Measure("shortfall", "chance p", "shortfall", ceiling=math.inf, is_chance=True, takes_horizon=True)
+_OF_CONTENT = (TAIL, PMF, QUANTILE, SHORTFALL, OVERFLOW, LOSS_RATE, LOSS_FRACTION, TAIL_AT_ONSET)
+MEASURES = {measure.name: measure for measure in (*_OF_CONTENT, BUSY_PERIOD, ACTIVITY_PERIOD)}
+
+
+def simulated(measure: Measure) -> Measure:
+    """The measure that the families estimate for it."""
+    return TAIL if measure.is_chance else measure

@@ -17,13 +17,14 @@ from gpuq.errors import InputError
 from gpuq.files import replacing
 from gpuq.results.moments import Moments
 from gpuq.results.record import ADDED, ATTRIBUTES, DATASETS, Record, scenario_of
-from gpuq.results.state import FORMAT_1, Cell, Origin, Part, Segment, State
+from gpuq.results.state import FORMAT_1, Cell, Curve, Origin, Part, Segment, State
 from gpuq.scenario.scenario import Scenario
 from gpuq.scenario.text import read_scenario_file
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 2**32
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_PLAN_COLUMNS = 8
 _TEXT = h5py.string_dtype()
 
 
@@ -76,8 +77,12 @@ def _write_state(group: Any, state: State) -> None:
     _put(group, "seeds", np.array(state.seeds, dtype=np.int64))
     _put(group, "shards", np.array(state.shards, dtype=np.int64).reshape(-1, 2))
     _put(group, "unfinished", np.array(state.unfinished, dtype=np.int64).reshape(-1, 2))
-    owners = [index for index, cell in enumerate(state.cells) for _ in cell.earlier]
-    plans = state.cells + [old for cell in state.cells for old in cell.earlier]
+    group.attrs["curves"] = len(state.curves)
+    places = [(index, level) for index, curve in enumerate(state.curves) for level in curve]
+    _put(group, "curve_levels", np.array(places, dtype=float).reshape(-1, 2))
+    cells = state.all_cells
+    owners = [index for index, cell in enumerate(cells) for _ in cell.earlier]
+    plans = cells + [old for cell in cells for old in cell.earlier]
     _put(group, "earlier", np.array(owners, dtype=np.int64))
     _put(
         group,
@@ -91,6 +96,7 @@ def _write_state(group: Any, state: State) -> None:
                 cell.cutoff,
                 cell.relative_doubt,
                 cell.largest_score,
+                cell.is_hazard,
             )
             for cell in plans
         ],
@@ -106,11 +112,12 @@ def _write_state(group: Any, state: State) -> None:
 
 
 def _read_plans(file: Any, methods: Array) -> tuple[list[Cell], list[int]]:
-    """Each cell's own plan, then the earlier ones; and the cells that those belong to."""
+    """Each cell's own plan, those of the curves, then the earlier ones; and the plans that those belong to."""
     group = file["state"]
     numbers, caveats = _get(group, "plans"), _get(group, "caveats").tolist()
+    numbers = np.pad(numbers, ((0, 0), (0, _PLAN_COLUMNS - numbers.shape[1])))  # older formats have fewer
     if file.attrs["format_version"] == 1:
-        numbers, owners = np.pad(numbers, ((0, 0), (0, 4))), []
+        owners = []
         origins = [
             ("" if method == "none" and not caveat else method, file.attrs["gpuq_version"], FORMAT_1)
             for method, caveat in zip(methods.ravel().tolist(), caveats, strict=True)
@@ -128,9 +135,10 @@ def _read_plans(file: Any, methods: Array) -> tuple[list[Cell], list[int]]:
             cutoff=cutoff,
             relative_doubt=share,
             largest_score=largest,
+            is_hazard=bool(hazard),
             origin=Origin(*origin),
         )
-        for (method, *origin), (minimum, doubt, certain, bound, cutoff, share, largest), caveat in zip(
+        for (method, *origin), (minimum, doubt, certain, bound, cutoff, share, largest, hazard), caveat in zip(
             origins, numbers.tolist(), caveats, strict=True
         )
     ]
@@ -144,12 +152,16 @@ def _read_state(file: Any, columns: dict[str, Any], *, with_samples: bool = True
     cells = plans[: columns["method"].size]
     for cell, asymptotic in zip(cells, columns["asymptotic"].ravel().tolist(), strict=True):
         cell.asymptotic = asymptotic
-    for index, old in zip(owners, plans[len(cells) :], strict=True):
-        cells[index].earlier.append(old)
+    places = _get(group, "curve_levels").tolist() if "curve_levels" in group else []
+    curves = [Curve() for _ in range(min(group.attrs.get("curves", 0), len(cells)))]
+    for (index, level), cell in zip(places, plans[len(cells) : len(cells) + len(places)], strict=True):
+        curves[int(index)][level] = cell
+    for index, old in zip(owners, plans[len(cells) + len(places) :], strict=True):
+        plans[index].earlier.append(old)
     shards = list(map(tuple, _get(group, "shards").tolist()))
     unfinished = list(map(tuple, _get(group, "unfinished").tolist())) if "unfinished" in group else []
     samples = {reference: _get(group["samples"], reference) for reference in group["samples"]} if with_samples else {}
-    return State(group.attrs["identity"], cells, _get(group, "seeds").tolist(), shards, samples, unfinished)
+    return State(group.attrs["identity"], cells, _get(group, "seeds").tolist(), shards, samples, unfinished, curves)
 
 
 @contextmanager

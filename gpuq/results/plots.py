@@ -15,7 +15,7 @@ from gpuq.arrays import Array
 from gpuq.errors import InputError
 from gpuq.families.measures import MEASURES
 from gpuq.files import check_writable, replacing
-from gpuq.results.record import Record
+from gpuq.results.record import Record, measure_of
 from gpuq.text import printable
 
 _MOST_LABELS = 16
@@ -98,7 +98,7 @@ def _draw_curve(ax: Any, result: Record, point: tuple[int, ...]) -> Any:
     value, low, high, theory = (
         getattr(result, name)[point][order] for name in ("estimate", "ci_low", "ci_high", "asymptotic")
     )
-    value = np.where(value > 0, value, np.nan)
+    value = np.where((value > 0) & np.isfinite(value), value, np.nan)
     if result._state is None:
         return ax.plot(level, value, marker=".", linewidth=1, linestyle=":")[0]
     trusted = status != "unreliable"
@@ -109,7 +109,7 @@ def _draw_curve(ax: Any, result: Record, point: tuple[int, ...]) -> Any:
     ax.fill_between(level, np.maximum(low, value / 100), high, where=trusted, color=colour, alpha=0.25, linewidth=0)
     ax.plot(
         level,
-        np.where((theory > 0) & (theory <= MEASURES[result.measure].ceiling), theory, np.nan),
+        np.where((theory > 0) & np.isfinite(theory) & (theory <= MEASURES[result.measure].ceiling), theory, np.nan),
         "--",
         color=colour,
         linewidth=1,
@@ -134,8 +134,11 @@ def draw_results(ax: Any, results: Sequence[Record]) -> None:
             name = [result.title or f"result {position + 1}"] if len(results) > 1 else []
             handles.append(_draw_curve(ax, result, point))
             label = ", ".join(name + place) or ("estimate" if result._state else "observed")
-            labels.append(label + " (no value)" * bool(np.isnan(result.estimate[point]).all()))
-            curves.append((result.level, result.estimate[point]))
+            values = result.estimate[point]
+            labels.append(
+                label + " (no value)" * bool(np.isnan(values).all()) + " (infinite)" * bool(np.isinf(values).all())
+            )
+            curves.append((result.level, np.where(np.isfinite(values), values, np.nan)))
     handles, labels = handles[:_MOST_LABELS], labels[:_MOST_LABELS]
 
     simulated = [result for result in results if result._state]
@@ -160,14 +163,19 @@ def draw_results(ax: Any, results: Sequence[Record]) -> None:
     for text, label in zip(legend.get_texts(), labels, strict=True):
         _show(text, printable(label)[:80])
 
+    meanings = list(dict.fromkeys(map(measure_of, results)))
+    set_level_scale, set_chance_scale = ax.set_xscale, ax.set_yscale
+    if all(measure.is_chance for measure in meanings):  # the same curves, on their side; rarer is to the right
+        curves = [(value[~np.isnan(value)], level[~np.isnan(value)]) for level, value in curves]
+        set_level_scale, set_chance_scale = ax.set_yscale, ax.set_xscale
+        ax.xaxis.set_inverted(True)
     if any((value > 0).any() for _, value in curves):
-        ax.set_yscale("log")
+        set_chance_scale("log")
     if _suits_log_levels(curves):
         levels = np.concatenate([level for level, _ in curves])
-        ax.set_xscale(
+        set_level_scale(
             **({"value": "log"} if levels.min() > 0 else {"value": "symlog", "linthresh": levels[levels > 0].min()})
         )
-    meanings = [MEASURES[measure] for measure in dict.fromkeys(result.measure for result in results)]
     ax.set_xlabel(", ".join(dict.fromkeys(measure.level_label for measure in meanings)))
     ax.set_ylabel(", ".join(measure.value_label for measure in meanings))
     set_title(ax, results[0].title if len(results) == 1 else "")

@@ -1,6 +1,7 @@
 """The contents of a result, which files, tables and plots are made from."""
 
-from dataclasses import dataclass, field
+import tomllib
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,9 @@ import numpy as np
 
 from gpuq.arrays import Array
 from gpuq.errors import InputError
+from gpuq.families.base import labelled
+from gpuq.families.measures import MEASURES, Measure
+from gpuq.families.registry import FAMILIES
 from gpuq.results.state import State
 from gpuq.scenario.scenario import Scenario
 from gpuq.scenario.text import parse_scenario
@@ -57,6 +61,18 @@ class Record:
 def state_of(result: Record) -> State | None:
     """What merging and resuming need. A replay has none."""
     return result._state
+
+
+def measure_of(result: Record) -> Measure:
+    """Its measure, with labels that fit its model and horizon."""
+    measure, table = MEASURES[result.measure], tomllib.loads(result.scenario) if result._state else None
+    if table is None:
+        return measure
+    measure = labelled((model for family in FAMILIES for model in family.models), table["model"]["type"], measure)
+    horizon = table["estimate"].get("horizon")
+    return (
+        measure if horizon is None else replace(measure, value_label=f"{measure.value_label}, horizon {horizon:.10g}")
+    )
 
 
 def scenario_of(result: Record) -> Scenario:

@@ -1,10 +1,10 @@
 """The answer of gpuq.size."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from gpuq.families.measures import MEASURES
+from gpuq.results.record import measure_of
 from gpuq.results.result import Result
 
 
@@ -22,9 +22,11 @@ class Size:
     runs: int
     seconds: float
     result: Result | None  # the run nearest to the answer
+    _label: str = ""  # of what the target is for, if that is not the result's measure
 
     def __repr__(self) -> str:
-        goal = f"{MEASURES[self.result.measure].value_label if self.result else 'the measure'} <= {self.target:g}"
+        label = self._label or (measure_of(self.result).value_label if self.result else "the measure")
+        goal = f"{label} <= {self.target:g}"
         if math.isnan(self.value):
             return f"no value of {self.vary} was found with {goal}: {self.note}"
         share = f"{100 * self.result.confidence:g}% " if self.result else ""
@@ -38,4 +40,10 @@ class Size:
 
 
 def size_summary(size: Size) -> dict[str, Any]:
-    return {name: value for name, value in vars(size).items() if name != "result"}
+    return {name: value for name, value in vars(size).items() if name not in ("result", "_label")}
+
+
+def with_result(size: Size, result: Result) -> Size:
+    """The result records the answer, so that its file does."""
+    details = {f"size_{name}": item for name, item in size_summary(size).items() if item != ""}
+    return replace(size, result=replace(result, details=details))

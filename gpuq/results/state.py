@@ -82,6 +82,9 @@ class Cell:
         return min(start, stop), stop
 
 
+Curve = dict[float, Cell]  # by level: the estimates of the tail that quantiles and shortfalls are read off
+
+
 @dataclass
 class State:
     identity: str  # a digest of model, measure, levels, sweep and method
@@ -90,6 +93,11 @@ class State:
     shards: list[tuple[int, int]] = field(default_factory=list)  # index and count
     samples: dict[str, Array] = field(default_factory=dict)
     unfinished: list[tuple[int, int]] = field(default_factory=list)  # the shards that have not run all their share
+    curves: list[Curve] = field(default_factory=list)  # one for each point of the sweep, if the levels are chances
+
+    @property
+    def all_cells(self) -> list[Cell]:
+        return self.cells + [cell for curve in self.curves for cell in curve.values()]
 
 
 class Part(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpuq.families.measures import MEASURES
-from gpuq.results.record import ADDED, ATTRIBUTES, DATASETS, Record
+from gpuq.results.record import ADDED, ATTRIBUTES, DATASETS, Record, measure_of
 from gpuq.text import printable, spreadsheet_safe
 
 
@@ -36,12 +36,13 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
 
 
 def as_table(result: Record) -> str:
-    value, share = MEASURES[result.measure].value_label, f"{100 * result.confidence:g}%"
+    measure, share = measure_of(result), f"{100 * result.confidence:g}%"
+    usual = measure.level_label == MEASURES[result.measure].level_label and not measure.is_chance
     table = [
         [
             *result.sweep,
-            "level",
-            value,
+            "level" if usual else measure.level_label,
+            measure.value_label,
             f"{share} low",
             f"{share} high",
             "+-",
@@ -51,18 +52,18 @@ def as_table(result: Record) -> str:
             "status",
         ]
     ]
-    notes: dict[str, list[str]] = {}
+    notes, digits = dict[str, list[str]](), 6 if measure.is_chance else 4
     for row in _rows(result):
         place = [row[name] if isinstance(row[name], str) else f"{row[name]:.10g}" for name in (*result.sweep, "level")]
         width = (row["ci_high"] - row["ci_low"]) / 2 / row["estimate"] if row["estimate"] > 0 else math.nan
-        values = [number(row[name]) for name in ("estimate", "ci_low", "ci_high")]
+        values = [number(row[name], digits) for name in ("estimate", "ci_low", "ci_high")]
         spread = "-" if math.isnan(width) else f"{width:.2%}"
         table.append(
             [
                 *place,
                 *values,
                 spread,
-                number(row["asymptotic"]),
+                number(row["asymptotic"], digits),
                 f"{row['replications']:,}",
                 row["method"],
                 row["status"],

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, Typ
 from gpuq.arrays import Array
 from gpuq.errors import InputError, suggest, within
 from gpuq.families.base import Model, Question, Unstable
-from gpuq.families.measures import MEASURES, PMF, Measure
+from gpuq.families.measures import MEASURES, PMF, Measure, simulated
 from gpuq.families.registry import AnyModel, as_model, check_measure
 from gpuq.laws.base import Law
 from gpuq.laws.empirical import Empirical
@@ -35,6 +35,7 @@ from gpuq.spec import (
 MAX_LEVELS = 10_000
 MAX_CELLS = 100_000
 MAX_REPLICATIONS = 2**48
+LEAST_CHANCE = 1e-30  # a shortfall needs the tail far below its chance, and tails end at 1e-50
 DEFAULT_RTOL = 0.01
 DEFAULT_SECONDS = 600.0
 
@@ -85,6 +86,14 @@ class Estimate(Spec):
     def _check(self) -> None:
         if MEASURES[self.measure].is_loss and min(self.levels) < 0:
             raise InputError(f"are buffer sizes, which cannot be {min(self.levels):g}", "levels")
+        if MEASURES[self.measure].is_chance:
+            for chance in self.levels:
+                if not LEAST_CHANCE <= chance < 1:
+                    raise InputError(
+                        f"are chances for {self.measure}, so each must be below 1 and at least {LEAST_CHANCE:g}, not "
+                        f"{chance:g}; the 99.5th percentile is 0.005",
+                        "levels",
+                    )
 
 
 class Run(Spec):
@@ -170,7 +179,7 @@ class Scenario(Spec):
             except InputError as error:
                 raise within("sweep", error) from None
             try:
-                check_measure(model, self.measure, self.horizon)
+                check_measure(model, simulated(self.measure), self.horizon)
                 cells += [Question(model, self.measure, level, self.horizon) for level in self.estimate.levels]
             except Unstable as error:
                 cells += [error] * len(self.estimate.levels)

@@ -212,6 +212,17 @@ class Tabulated:
         return bool(0 < high - low < low / 2)
 
     @cached_property
+    def is_spread(self) -> bool:
+        """Whether it has no atom above 0, and no narrow peak that holds much of its mass."""
+        points = np.append(self.breaks[self.breaks > 0], self.isf(np.arange(0.01, 1, 0.02)))
+        points = points[(points > 0) & (points < self.end) | (points == self.maximum)]
+        below, at = self.sf(points * (1 - 1e-9)), self.sf(points)
+        peaks = self.sf(points * 0.99) - self.sf(points * 1.01)
+        return not (
+            self.lattice or self.narrow or (below > at * (1 + 1e-5) + 1e-6 * (at == 0)).any() or (peaks > 0.1).any()
+        )
+
+    @cached_property
     def long_tailed(self) -> bool:
         """Also true of a capped law that is heavy up to its cap: one large value beats two of half the size."""
         size = 0.99 * min(float(self.isf(1e-8)), self.maximum)

@@ -61,8 +61,8 @@ def test_the_sample_of_each_format_opens_and_resumes(version, tmp_path):
 def test_newer_foreign_and_damaged_files_are_refused(path):
     whole = path.read_bytes()
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(gpuq.InputError, match="format version 3"):
+        file.attrs["format_version"] = 99
+    with pytest.raises(gpuq.InputError, match="format version 99"):
         gpuq.load(path)
     h5py.File(path, "w").close()
     with pytest.raises(gpuq.InputError, match="not a gpuq result"):

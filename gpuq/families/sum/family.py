@@ -1,5 +1,7 @@
 """The family of sums."""
 
+import math
+
 import numpy as np
 
 from gpuq.arrays import Array
@@ -10,6 +12,7 @@ from gpuq.families.measures import PMF, TAIL
 from gpuq.families.sum.model import Sum, SumTail
 from gpuq.families.sum.planner import check_conditional, sum_plan
 from gpuq.families.sum.theory import heavy_or_light, one_big_term
+from gpuq.families.sum.transform import transform_values
 from gpuq.families.traces import DRAWS_AT_ONCE, MAX_DRAWS, Extent, draw_values
 from gpuq.laws import Geometric
 from gpuq.laws.base import table_of
@@ -37,8 +40,21 @@ class SumFamily(Family[Sum]):
         most = terms.maximum * count.maximum if terms.maximum and count.maximum else 0.0
         return certain_within(question, terms.minimum * count.minimum, most, terms.lattice_values)
 
+    def scale(self, question: Question[Sum]) -> float:
+        terms, count = table_of(question.model.terms), table_of(question.model.count)
+        return count.mean * (terms.mean if math.isfinite(terms.mean) else terms.scale) or 1.0
+
+    def tail_exponent(self, question: Question[Sum]) -> float:
+        return min(table_of(question.model.terms).tail_index, table_of(question.model.count).tail_index)
+
+    def has_density(self, question: Question[Sum]) -> bool:
+        return table_of(question.model.terms).is_spread
+
     def asymptote(self, question: Question[Sum]) -> Statement:
         return heavy_or_light(question, one_big_term, _as_sum(question))
+
+    def exact(self, question: Question[Sum], levels: list[float]) -> tuple[str, Array]:
+        return "fast Fourier transform", transform_values(question.model, question.measure, levels)
 
     def facts(self, model: Sum) -> dict[str, float]:
         return {"mean": table_of(model.count).mean * table_of(model.terms).mean}
