@@ -9,7 +9,8 @@ from gpuq.families.measures import simulated
 from gpuq.families.registry import check_measure, first_order_or_nan
 from gpuq.scenario.scenario import value_at, with_values
 
-_RANGE = (1e-9, 1e30)  # times the value in the scenario
+LARGEST_WHOLE = 2.0**52
+RANGE = (1e-9, 1e30)  # times the value in the scenario
 _CHANCES = (1e-20, 0.999)
 
 
@@ -43,8 +44,10 @@ class Axis:
 
     @property
     def limits(self) -> tuple[float, float]:
-        least, most = (self.current * factor for factor in _RANGE) if self.key != "level" else _CHANCES
-        low, high = sorted(map(self.position, (0, min(most, 2.0**52)) if self.whole else (least, min(most, 1e90))))
+        least, most = (self.current * factor for factor in RANGE) if self.key != "level" else _CHANCES
+        low, high = sorted(
+            map(self.position, (0, min(most, LARGEST_WHOLE)) if self.whole else (least, min(most, 1e90)))
+        )
         return low, high
 
     def question(self, value: float, *, check: bool = True) -> Question | None:

@@ -4,6 +4,7 @@ import math
 import time
 from dataclasses import replace
 
+from gpuq.engine.axis import LARGEST_WHOLE, RANGE
 from gpuq.engine.curve.formulas import first_order_levels
 from gpuq.engine.curve.points import Point, Reading
 from gpuq.engine.curve.reader import Reader, shape_of
@@ -50,6 +51,7 @@ def size_level(scenario: Scenario, target: float, start: float | None, setting: 
     check_method(question, options.method)
     began, workers, shape = time.monotonic(), open_workers(options.backend, setting), shape_of(question)
     shape = replace(shape, scale=start) if start and start > 0 else shape
+    shape = replace(shape, highest=min(LARGEST_WHOLE if shape.whole else RANGE[1] * shape.scale, shape.highest))
     with (
         caught(batch=False) as flags,
         progress_bar(setting, total=1 + 1e-9, bar_format="{percentage:3.0f}% |{bar}| {elapsed}") as bar,

@@ -39,8 +39,8 @@ class _Row(NamedTuple):
 
     found: Interval
     method: str
-    count: int  # of replications
-    least_count: int  # the same, at whichever level that it rests on has the fewest
+    replications: int
+    fewest: int  # replications, at any level that it rests on
     allowance: float
     cutoff: float
 
@@ -59,8 +59,8 @@ def _row_of_reading(reading: Reading, curve: Curve, confidence: float) -> _Row:
     cells = {point: curve[point.level] for point in reading.basis if curve[point.level].method != "certain"}
     if not cells:
         return _Row(found, "none" if reading.distrust else "certain", 0, MAX_REPLICATIONS, 0.0, 0.0)
-    main, counts = max(cells, key=lambda point: point.count), [point.count for point in cells]
-    return _Row(found, cells[main].method, main.count, min(counts), reading.allowance, cells[main].cutoff)
+    main, counts = max(cells, key=lambda point: point.replications), [point.replications for point in cells]
+    return _Row(found, cells[main].method, main.replications, min(counts), reading.allowance, cells[main].cutoff)
 
 
 def _rows(scenario: Scenario, state: State) -> list[_Row]:
@@ -79,7 +79,7 @@ def _rows(scenario: Scenario, state: State) -> list[_Row]:
 
 def _what_is_lacking(row: _Row, scenario: Scenario, state: State, why: str) -> str:
     """Why a trusted interval is not what was asked for; empty if it is."""
-    options, found, count = scenario.run, row.found, row.least_count
+    options, found, count = scenario.run, row.found, row.fewest
     gap = "; ".join(f"{tasks.replace(',', ', ')} of {total}" for total, tasks in missing_shards(state).items())
     cut_short = bool(why or gap) and scenario.measure.is_chance  # more levels would shrink that allowance
     flat = ", unless the tail lies too near the chance over that range of levels" * scenario.measure.is_chance
@@ -131,7 +131,7 @@ def build_result(
         ci_low=np.reshape([item.low for item in found], shape).astype(float),
         ci_high=np.reshape([item.high for item in found], shape).astype(float),
         asymptotic=np.reshape([cell.asymptotic for cell in state.cells], shape),
-        replications=np.reshape([row.count for row in rows], shape).astype(np.int64),
+        replications=np.reshape([row.replications for row in rows], shape).astype(np.int64),
         method=np.reshape([row.method for row in rows], shape),
         status=np.reshape(status, shape),
         note=np.reshape(notes, shape),

@@ -22,6 +22,7 @@ def test_public_names():
         "Modulated",
         "OnOff",
         "PoissonFlows",
+        "Risk",
         "SemiMarkov",
         "Sum",
     ]

@@ -15,7 +15,7 @@ class Point(NamedTuple):
     low: float
     high: float
     lasting: float = 0.0  # the part of `noise` that no work shrinks
-    count: int = 0
+    replications: int = 0
     distrust: str = ""
 
     @property
@@ -48,10 +48,11 @@ class Shape:
     top: float  # it is 0 from here on
     exponent: float  # it falls as the level to minus this power; infinite if faster, NaN if not known
     scale: float  # a level to start from
+    highest: float = tuning.HIGHEST_LEVEL  # that is tried
 
     def snap(self, level: float, rtol: float) -> float:
         """With few digits, so that machines which round differently choose the same levels."""
-        level = float(f"{min(level, tuning.HIGHEST_LEVEL):.{math.ceil(2.5 - math.log10(rtol))}g}")
+        level = float(f"{min(level, self.highest):.{math.ceil(2.5 - math.log10(rtol))}g}")
         return min(float(round(level)) if self.whole else level, self.top)
 
 

@@ -69,7 +69,7 @@ class Reader:
             for level, noise in step.items():
                 level = level if level in known else self.shape.snap(level, rtol)
                 noise, point = min(max(noise, finest), tuning.GLANCE), known.get(level)
-                enough = point and (noise == tuning.GLANCE or not point.count)
+                enough = point and (noise == tuning.GLANCE or not point.replications)
                 if not enough and noise < 0.99 * self.done.get(level, math.inf):
                     wanted[level] = noise
             if wanted:

@@ -184,7 +184,7 @@ class _Shortfall:
         if not self.sampling.any() or not width_now - fixed > room:
             return {}
         aim = math.hypot(*self.sampling) * min(0.95 * room / (width_now - fixed), 0.9)
-        counts = np.array([point.count for point in self.points])
+        counts = np.array([point.replications for point in self.points])
         spreads = self.sampling * np.sqrt(counts)
         growth = spreads * spreads.sum() / aim**2 / np.maximum(counts, 1)
         return {
