@@ -6,13 +6,8 @@
 // A geometric sum is one copy that only rises, until its chain ends or it passes the level.
 #pragma once
 #include "chain.h"
-#include "philox.h"
 #include "sampler.h"
-
-// See gpuq/estimators/walk/tuning.py.
-constexpr int kMaxSplits = 32;
-constexpr double kWindowRatio = 4;
-constexpr double kLeastSurvival = 0.125;
+#include "window.h"
 
 // f: the expectation over the last stage, given content q and y = q + the other stages. See docs/methods.md.
 struct WalkScore {
@@ -40,20 +35,17 @@ struct GuidedWalkPlan {
   GPUQ_FIELDS_GuidedWalkPlan;
 };
 
-struct GuidedWalkKernel {
+struct Copies {
+  double older, newer, weight;
+  i64 slot;
+  int phase, splits;
+};
+
+struct GuidedWalkKernel : Branches<Copies> {
   typedef GuidedWalkPlan Plan;
   enum GapClass { kWideGap, kNarrowGap, kFirstSlot };
-  struct Path {
-    double older, newer, weight;
-    i64 slot;
-    int phase, splits;
-  };
-  static constexpr int kFrameWords = 6;  // a path and its stream, before its ages
-
-  Draws draws;
-  Path path;
   double score, divisor, steps;
-  int node, waiting;
+  int node;
 
   GPUQ_INLINE void start(const Plan& plan, const Random& random, double* ages) {
     draws.open(0);
@@ -118,38 +110,13 @@ struct GuidedWalkKernel {
 
     const double* guide = &plan.importance[3 * (node * walk.phases + path.phase)];
     const double worth = path.weight * (guide[0] + lesser(guide[1], guide[2] * gap));
-    if (worth * kWindowRatio < plan.window_centre) {
-      const double survival = greater(worth / plan.window_centre, kLeastSurvival);
-      if (draws.uniform(random, index) >= survival) return false;
-      path.weight /= survival;
-    } else if (worth > kWindowRatio * plan.window_centre && path.splits < kMaxSplits) {
-      split(walk.chains.size, ages);
-    }
-    return true;
-  }
-
-  GPUQ_INLINE void split(i64 chains, double* ages) {
-    path.weight /= 2;
-    path.splits += 1;
-    double* frame = ages + chains + waiting++ * (kFrameWords + chains);
-    u32 mixed = ((u32)draws.stream + (u32)path.slot) * 0x9E3779B1u;
-    *(Path*)frame = path;
-    frame[kFrameWords - 1] = ((mixed ^ (mixed >> 15)) * 0x85EBCA6Bu) | 2u;  // streams 0 and 1 are taken
-    for (int i = 0; i < chains; ++i) frame[kFrameWords + i] = ages[i];
+    return keep_within_window(worth, plan.window_centre, random, index, walk.chains.size, ages);
   }
 
   GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* ages, Outcome& outcome) {
     steps += 1;
-    if (move(plan, random, ages)) return false;
-    if (waiting == 0) {
-      outcome = {score, divisor, steps};
-      return true;
-    }
-    const i64 chains = plan.walk.chains.size;
-    const double* frame = ages + chains + --waiting * (kFrameWords + chains);
-    path = *(const Path*)frame;
-    draws.open((u32)frame[kFrameWords - 1]);
-    for (int i = 0; i < chains; ++i) ages[i] = frame[kFrameWords + i];
-    return false;
+    if (move(plan, random, ages) || resume(plan.walk.chains.size, ages)) return false;
+    outcome = {score, divisor, steps};
+    return true;
   }
 };

@@ -10,10 +10,16 @@ from gpuq.estimators.cells import Cells, thresholds
 from gpuq.estimators.plan import planning_tick
 from gpuq.estimators.walk import tuning
 from gpuq.estimators.walk.setup import Setup
-from gpuq.estimators.walk.tuning import TINY
+from gpuq.estimators.walk.sharing import (
+    Atoms,
+    dominant_solver,
+    moves_between,
+    neutral_tilt,
+    one_lapack_thread,
+    pooled,
+    without_cliffs,
+)
 from gpuq.tables.tabulated import Tabulated
-
-Atoms = tuple[Array, Array]  # values and masses
 
 
 class Grid:
@@ -32,10 +38,7 @@ class Grid:
         self.edges = self._grid()
         self.widths = np.diff(self.edges)
         self.centres = self.edges[:-1] + self.widths / 2
-        # Phases whose stages have the same laws share all the work that follows.
-        keys = [tuple(stage.laws[phase] for stage in setup.stages) for phase in range(setup.phases)]
-        kinds = {key: index for index, key in enumerate(dict.fromkeys(keys))}
-        self.kind = np.array([kinds[key] for key in keys])
+        kinds, self.kind = setup.kinds
         self.partial = [self._sum(key[:-1]) for key in kinds]
         self.change = [self._add(partial, key[-1], 1.0) for partial, key in zip(self.partial, kinds, strict=True)]
 
@@ -71,75 +74,23 @@ class Grid:
     def _add(self, atoms: Atoms, law: Tabulated, scale: float) -> Atoms:
         cells = self.cells(law, scale)
         values, masses = np.add.outer(atoms[0], scale * cells.mean).ravel(), np.outer(atoms[1], cells.mass).ravel()
-        if len(values) <= tuning.MOST_ATOMS:
-            values, group = np.unique(values, return_inverse=True)
-            return values, np.bincount(group, masses)
         cuts = np.union1d(geometric_grid(self.widths[0] / 4, 4 * self.top, 1.15), np.linspace(0, self.span, 65))
-        group = np.searchsorted(np.concatenate([-cuts[:0:-1], cuts]), values)
-        pooled = np.bincount(group, masses)
-        return np.bincount(group, masses * values)[pooled > 0] / pooled[pooled > 0], pooled[pooled > 0]
-
-    def log_growth(self, theta: float) -> Array:
-        """ln E exp(theta * change) in each phase, with changes cut off at the span."""
-        exponents = [
-            np.log(masses + TINY) + theta * values.clip(-self.span, self.span) for values, masses in self.change
-        ]
-        return np.array([np.logaddexp.reduce(row) for row in exponents])[self.kind]
+        return pooled((values, masses), cuts)[0]
 
     @cached_property
     def theta(self) -> float:
-        """The tilt at which the walk neither grows nor dies: the Cramer-Lundberg root of its cut-off changes."""
         sign = -1 if self.setup.paired and self.setup.drift < 0 else 1
-        low, high, identity = 1e-3 / self.span, 300 / self.span, np.eye(self.setup.phases)
-        for _ in range(16):
-            middle = math.sqrt(low * high)
-            growth = np.exp(self.log_growth(sign * middle))[:, None] * self.setup.matrix
-            with np.errstate(all="ignore"):
-                try:
-                    dies = (np.linalg.solve(identity - growth, np.ones(len(growth))) > 0).all()
-                except np.linalg.LinAlgError:
-                    dies = np.False_
-            low, high = (middle, high) if dies else (low, middle)
-        return sign * low
+        return neutral_tilt(self.change, self.kind, self.setup.matrix, self.span, sign)
 
     def _generator(self, atoms: Atoms, theta: float, top_survival: float) -> Array:
         """I - T for a walk killed below 0, and with probability 1 - top_survival above the top."""
         values, masses = atoms
-        centres, count = self.centres, len(self.centres)
-        if count == 1:
+        if len(self.centres) == 1:
             inside = np.abs(values) < self.widths[0] / 2
             return np.array([[masses[~inside].sum() * (1 - top_survival / 2) + 1e-12]])
-        landing = centres[:, None] + values
+        landing = self.centres[:, None] + values
         survives = masses * np.where(landing < 0, 0, np.where(landing > self.top, top_survival, 1))
-        node = np.arange(count)[:, None]
-        below = np.searchsorted(centres, landing, "right") - 1
-        below = np.clip(below - ((below == node) & (values < 0)), 0, count - 2)
-        spacing = centres[below + 1] - centres[below]
-        past = np.clip((centres[:, None] - centres[below]) + values, 0, spacing)
-        short = np.clip((centres[below + 1] - centres[:, None]) - values, 0, spacing)
-        # Sharing between neighbours keeps both 1 and exp(theta q) exact, so a wide grid does not change the decay rate.
-        small = (below == node) | (below == node - 1)
-        widest = np.maximum(np.diff(centres, prepend=centres[0]), np.diff(centres, append=centres[-1]))
-        bend = np.where(centres > 1.2 * self.span, 0.1, 4)
-        own_rate = np.sign(theta) * np.minimum(abs(theta), bend / widest)
-        rate = np.where(small, own_rate[:, None], own_rate[below])
-        upward = survives * np.expm1(rate * past) / np.expm1(rate * spacing)
-        downward = survives * np.expm1(-rate * short) / np.expm1(-rate * spacing)
-        flat = (node * count + below).ravel()
-        moves = np.bincount(flat, downward.ravel(), count**2) + np.bincount(flat + 1, upward.ravel(), count**2)
-        moves = moves.reshape(count, count)
-
-        # Sharing also adds variance to small steps; take it back from the moves to either side.
-        up, down = (upward * (below == node)).sum(axis=1)[1:-1], (downward * (below == node - 1)).sum(axis=1)[1:-1]
-        right, left = np.diff(centres)[1:], np.diff(centres)[:-1]
-        added = up * right**2 + down * left**2 - (survives * small * values**2).sum(axis=1)[1:-1]
-        balance = -np.expm1(own_rate[1:-1] * right) / np.expm1(-own_rate[1:-1] * left)
-        taken = np.clip(added / (right**2 + balance * left**2), 0, np.minimum(up, down / balance) * (1 - 1e-9))
-        inner = np.arange(1, count - 1)
-        moves[inner, inner + 1] -= taken
-        moves[inner, inner - 1] -= taken * balance
-
-        np.fill_diagonal(moves, 0)
+        moves = moves_between(self.centres, values, survives, theta, self.centres > 1.2 * self.span)
         return np.diag(moves.sum(axis=1) + (masses - survives).sum(axis=1)) - moves
 
     def solve(self, sources: list[Array], top_survival: float) -> Array:
@@ -154,20 +105,12 @@ class Grid:
             solution = solution.reshape(count, phases, -1)
         else:
             solution = _eliminate_downward(generators, self.kind, matrix, leak, source.T)
-        # Caps make cliffs, which the grid may put a node too high. Valuing a state too little is what loses paths, so
-        # each node gets a share of its neighbours' values.
-        value = np.pad(np.clip(np.nan_to_num(solution.T), TINY, 1e100), ((0, 0), (0, 0), (1, 1)))
-        return coarsen(np.maximum(value[..., 1:-1], np.maximum(value[..., :-2], value[..., 2:]) / 4))
+        return coarsen(without_cliffs(solution.T))
 
 
 def _solve_dominant(system: Array, right: Array) -> Array:
-    """The transpose of a row-dominant matrix factors without pivoting, which keeps tiny components accurate."""
-    from scipy.linalg.lapack import dgetrf, dgetrs
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(1, user_api="blas"):  # SciPy has a BLAS of its own, which may have just been loaded
-        factors, pivots, _ = dgetrf(system.T)
-        return dgetrs(factors, pivots, right, trans=1)[0]
+    with one_lapack_thread():
+        return dominant_solver(system)(right)
 
 
 def _eliminate_downward(generators: Array, kind: Array, matrix: Array, leak: Array, source: Array) -> Array:

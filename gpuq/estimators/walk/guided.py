@@ -15,31 +15,17 @@ from gpuq.estimators.plan import Kernel, Tick
 from gpuq.estimators.sampler import Sampler
 from gpuq.estimators.walk.chain import Walk
 from gpuq.estimators.walk.score import WalkScore
-from gpuq.estimators.walk.tuning import LEAST_SURVIVAL, MAX_SPLITS, WINDOW_RATIO
+from gpuq.estimators.walk.tuning import WINDOW_RATIO
+from gpuq.estimators.walk.window import Paths, scratch_words
 
 WIDE_GAP, NARROW_GAP, FIRST_SLOT = range(3)
-_FRAME_WORDS = 6
-_MAX_PATHS = 65_536
 _FEW_PATHS = 32
 
 
 @dataclass
-class _Paths:
-    lane: Array
-    stream: Array
+class _Paths(Paths):
     older: Array
     newer: Array
-    weight: Array
-    slot: Array
-    phase: Array
-    splits: Array
-    ages: Array
-
-    def __len__(self) -> int:
-        return len(self.lane)
-
-    def __getitem__(self, chosen: Array) -> "_Paths":
-        return _Paths(*(part[chosen] for part in vars(self).values()))
 
     @property
     def upper(self) -> Array:
@@ -68,21 +54,19 @@ class GuidedWalkPlan(Kernel):
     outlook: Array  # by chain, gap_class, node and phase
 
     def scratch_words(self) -> int:
-        return len(self.walk.chains) + MAX_SPLITS * (_FRAME_WORDS + len(self.walk.chains))
+        return scratch_words(len(self.walk.chains))
 
     def outcomes(self, random: Random, tick: Tick) -> Array:
         outcomes = np.tile(np.array([self.score.loss, self.score.divisor, 0]) * self.clipped_work, (random.count, 1))
         phase, ages = self.walk.begin(self.initial, random)
         start, zero = np.full(random.count, self.start), np.zeros(random.count, dtype=np.int64)
-        paths = _Paths(np.arange(random.count), zero, start, start, self.initial_ratio[phase], zero, phase, zero, ages)
+        paths = _Paths(np.arange(random.count), zero, self.initial_ratio[phase], zero, phase, zero, ages, start, start)
         waiting, leap = [paths], 8
         while waiting:
             paths = waiting.pop()
             while len(paths):
                 tick()
-                if len(paths) > _MAX_PATHS:
-                    waiting.append(paths[np.arange(_MAX_PATHS // 2, len(paths))])
-                    paths = paths[np.arange(_MAX_PATHS // 2)]
+                paths = paths.at_most_a_batch(waiting)
                 if len(paths) <= _FEW_PATHS and self.walk.phases == 1 and self.paired and paths.slot.min() > 64:
                     leap = min(max(2 * self._leap(paths, leap, random, outcomes), 16), 16_384 // len(paths))
                 paths = self._step(paths, random, outcomes)
@@ -140,20 +124,8 @@ class GuidedWalkPlan(Kernel):
             paths.weight = paths.weight * ratio
         alive &= paths.weight > 0
 
-        worth = self._worth(paths, node)
-        light = alive & (worth * WINDOW_RATIO < self.window_centre)
-        survival = np.where(light, np.maximum(worth / self.window_centre, LEAST_SURVIVAL), 1)
-        alive &= u[:, len(walk.scale) + len(walk.chains)] < survival
-        paths.weight = paths.weight / survival
-        heavy = alive & (worth > WINDOW_RATIO * self.window_centre) & (paths.splits < MAX_SPLITS)
-        if not heavy.any():
-            return paths[alive]
-        paths.weight[heavy] /= 2
-        paths.splits = paths.splits + heavy
-        paths, born = paths[np.concatenate([np.flatnonzero(heavy), np.flatnonzero(alive)])], int(heavy.sum())
-        mixed = (paths.stream[:born] + paths.slot[:born]).astype(np.uint32) * np.uint32(0x9E3779B1)
-        paths.stream[:born] = (mixed ^ (mixed >> np.uint32(15))) * np.uint32(0x85EBCA6B) | np.uint32(2)
-        return paths
+        spare = u[:, len(walk.scale) + len(walk.chains)]
+        return paths.within_window(alive, self._worth(paths, node), self.window_centre, spare)
 
     def _leap(self, paths: _Paths, length: int, random: Random, outcomes: Array) -> int:
         """Takes up to `length` slots of a few long paths at once, and returns how many it managed.

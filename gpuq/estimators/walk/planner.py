@@ -34,11 +34,9 @@ def guided_plan(setup: Setup, lower_bound: float = 0.0) -> Plan:
     if steps > tuning.SHORTEST_POOLED_PATH:
         plan = _pooled_plan(setup, solved) or plan
     least = min(tuning.PATHS_PER_RARE_RESIDUE / _residue_chance(setup), 1e18) if setup.measure == "pmf" else 0
-    caveat = ""
+    caveat = setup.caveat
     if least > tuning.MOST_RESIDUE_PATHS:
         caveat = "only rare values lead to this level, since the common ones share a factor that it lacks"
-    elif not all(chain.resolves_ages for chain in setup.chains):
-        caveat = "so many streams leave too few phases to tell long holding times from short ones"
     pilot = max(plan.pilot, int(least)) if not caveat else plan.pilot
     return replace(plan, lower_bound=lower_bound, caveat=caveat, pilot=pilot, minimum=max(plan.minimum, int(least)))
 

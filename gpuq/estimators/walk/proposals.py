@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuq.arrays import Array, coarsen
+from gpuq.arrays import Array
 from gpuq.estimators.cells import Cells
 from gpuq.estimators.sampler import Sampler
 from gpuq.estimators.walk.guide import Guide
@@ -127,15 +127,6 @@ class Proposals:
                 )
         return window.clip(0), by_gap
 
-    def _outlook(self, importance: Array) -> Array:
-        """For each chain, importance expected over the moves of the chains after it."""
-        chains = self.setup.chains
-        tensor, outlooks = importance.reshape(*importance.shape[:2], *(len(chain) for chain in reversed(chains))), []
-        for axis, chain in enumerate(reversed(chains), start=2):
-            outlooks.append(coarsen(tensor).ravel())
-            tensor = np.moveaxis(np.tensordot(chain.matrix, tensor, axes=(1, axis)), 0, axis)
-        return np.concatenate([np.empty(0), *outlooks[::-1]])
-
     def unresolved_share(self, kernel: GuidedWalkPlan) -> float:
         """Of the answer: what the tables' error in the chance of a very small capacity could change."""
         if not self.setup.paired:
@@ -160,8 +151,7 @@ class Proposals:
             for index, stage in enumerate(setup.stages)
             for phase in range(setup.phases)
         ]
-        leaning = setup.initial * (first_value + DEFENSIVE_SHARE * (setup.initial * first_value).sum() + TINY)
-        order = np.append(0, np.cumsum(leaning)) / leaning.sum()
+        initial, initial_ratio = setup.first_phases(first_value)
         window, by_gap = self._importance()
         return GuidedWalkPlan(
             walk=setup.walk(),
@@ -172,9 +162,9 @@ class Proposals:
             largest_arrival=setup.largest_arrival,
             clipped_work=float(setup.initial @ setup.clipped_work),
             window_centre=window_centre,
-            initial=order,
-            initial_ratio=setup.initial / np.maximum(np.diff(order), TINY),
+            initial=initial,
+            initial_ratio=initial_ratio,
             edges=self.edges,
             importance=window.ravel(),
-            outlook=self._outlook(by_gap),
+            outlook=setup.outlook(by_gap),
         )

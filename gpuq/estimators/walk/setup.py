@@ -6,10 +6,11 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from gpuq.arrays import Array
+from gpuq.arrays import Array, coarsen
 from gpuq.estimators.plan import just_above
 from gpuq.estimators.walk.chain import Walk
 from gpuq.estimators.walk.phases import Phases, spread_out
+from gpuq.estimators.walk.tuning import DEFENSIVE_SHARE, TINY
 from gpuq.tables.tabulated import Tabulated, rounding_scale
 
 NO_BUFFER = 1e300
@@ -51,6 +52,13 @@ class Setup:
     def matrix(self) -> Array:
         """Joint transitions; the first chain is the least significant digit."""
         return reduce(np.kron, [chain.matrix for chain in reversed(self.chains)], np.ones((1, 1)))
+
+    @cached_property
+    def kinds(self) -> tuple[list[tuple[Tabulated, ...]], Array]:
+        """Each choice of the stages' laws once, and the position of each phase's. Phases of a kind share much work."""
+        keys = [tuple(stage.laws[phase] for stage in self.stages) for phase in range(self.phases)]
+        kinds = {key: index for index, key in enumerate(dict.fromkeys(keys))}
+        return list(kinds), np.array([kinds[key] for key in keys])
 
     @cached_property
     def lattice(self) -> bool:
@@ -177,6 +185,28 @@ class Setup:
             stages.append(Stage(stage.scale, tuple(lowered[law] for law in stage.laws)))
         stages[1:] = sorted(stages[1:], key=Stage.reach)
         return replace(self, stages=tuple(stages), buffer=self.buffer - self.dam * common, offset=common)
+
+    def outlook(self, importance: Array) -> Array:
+        """For each chain, importance[..., phase] expected over the moves of the chains after it."""
+        leading = importance.shape[:-1]
+        tensor, outlooks = importance.reshape(*leading, *(len(chain) for chain in reversed(self.chains))), []
+        for axis, chain in enumerate(reversed(self.chains), start=len(leading)):
+            outlooks.append(coarsen(tensor).ravel())
+            tensor = np.moveaxis(np.tensordot(chain.matrix, tensor, axes=(1, axis)), 0, axis)
+        return np.concatenate([np.empty(0), *outlooks[::-1]])
+
+    def first_phases(self, worth: Array) -> tuple[Array, Array]:
+        """Cumulative chances that lean toward the phases of most worth, and their likelihood ratios."""
+        leaning = self.initial * (worth + DEFENSIVE_SHARE * (self.initial * worth).sum() + TINY)
+        order = np.append(0, np.cumsum(leaning)) / leaning.sum()
+        return order, self.initial / np.maximum(np.diff(order), TINY)
+
+    @property
+    def caveat(self) -> str:
+        """Why no guide for it can be trusted, if so."""
+        if all(chain.resolves_ages for chain in self.chains):
+            return ""
+        return "so many streams leave too few phases to tell long holding times from short ones"
 
     def walk(self) -> Walk:
         strides = np.cumprod([1] + [len(chain) for chain in self.chains])

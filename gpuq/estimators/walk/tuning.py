@@ -16,7 +16,7 @@ MOST_DENSE_UNKNOWNS = 1800  # beyond this, block elimination is faster than one 
 # Sampling. Each of these trades speed where the guide is right against variance where it is wrong.
 DEFENSIVE_SHARE = 0.01  # of every proposal is the true law; also in kernels/walk/chain.h
 IMPORTANCE_FLOOR = 0.1  # of the answer: the least importance of a path that is still alive
-WINDOW_RATIO = 4  # the weight window's half-width; this and the next two are also in kernels/walk/guided_walk.h
+WINDOW_RATIO = 4  # the weight window's half-width; this and the next two are also in kernels/walk/window.h
 LEAST_SURVIVAL = 0.125  # of one roulette, so that one misjudged state cannot hide a path
 MAX_SPLITS = 32
 PILOT_STEPS = 4e5  # in a first round: where paths are short, a larger one costs little and meets more of them
