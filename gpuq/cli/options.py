@@ -58,6 +58,9 @@ run_keys = together(
     click.option("--seed", type=Count(), help="[default: fresh entropy]"),
     click.option("--method", metavar="auto|conditional|importance|crude"),
     click.option("--backend", metavar="auto|cuda|cpu|numpy"),
+    click.option(
+        "--data-error/--no-data-error", default=None, help="Also give an interval with the sampling error of the data."
+    ),
     click.option("--threads", type=int, help="[default: all allowed cores]"),
     click.option("--scheduler", metavar="ADDRESS", help="Spread the run over this Dask cluster."),
 )

@@ -42,8 +42,8 @@ def estimate(
     """Estimates `measure` of `model` at each of `levels`, with confidence intervals.
 
     With a `horizon`, the question is about that long after an empty start, not about the steady state.
-    The options are the keys of a scenario's [run] table: rtol, confidence, max_seconds, replications, seed, method and
-    backend; and threads, client (of Dask), progress, output, force, resume and shard.
+    The options are the keys of a scenario's [run] table: rtol, confidence, max_seconds, replications, seed, method,
+    backend and data_error; and threads, client (of Dask), progress, output, force, resume and shard.
     Ctrl-C returns the work so far.
     """
     wanted = Estimate(measure=measure, levels=levels, horizon=horizon)

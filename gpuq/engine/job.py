@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from gpuq.backends.base import check_threads
 from gpuq.engine.curve.formulas import first_order_levels
 from gpuq.engine.curve.reader import Reader, curve_of, has_no_mean, shape_of
 from gpuq.engine.curve.sampling import CurveRun, run_curves
+from gpuq.engine.data_error import LEAST_SECONDS, check_data, questions_of, rough
 from gpuq.engine.level import Level
 from gpuq.engine.loop import Loop, one_blas_thread
 from gpuq.engine.origins import carried_over, origin_of
@@ -31,11 +33,12 @@ from gpuq.files import check_writable
 from gpuq.results.hdf5 import write_result
 from gpuq.results.record import scenario_of, state_of
 from gpuq.results.result import Result, load
-from gpuq.results.state import Cell, State
-from gpuq.scenario.scenario import Scenario
+from gpuq.results.state import Cell, Curve, State
+from gpuq.scenario.scenario import Run, Scenario
 from gpuq.spec import replaced
 
 log = logging.getLogger("gpuq")
+_VARIANTS_EFFORT = 8  # times the model's own: a variant that is barely stable could take any time
 
 
 @dataclass(frozen=True)
@@ -74,11 +77,12 @@ def fresh_seed() -> int:
 
 
 class Job:
-    def __init__(self, scenario: Scenario, setting: Setting) -> None:
+    def __init__(self, scenario: Scenario, setting: Setting, *, remark: bool = True) -> None:
+        """With `remark`, it says if the error of the data is left out."""
         self.setting, self.shard = setting, parse_shard(setting.shard)
         check_threads(setting.threads)
-        self.questions = scenario.questions()
-        for question in self.questions:
+        self.questions, self.size = questions_of(scenario), math.prod(scenario.shape)  # the rest are the variants'
+        for question in self.questions[: self.size]:
             if isinstance(question, Question):
                 check_method(curve_of(question), scenario.run.method)
         if setting.resume and setting.output is None:
@@ -86,6 +90,10 @@ class Job:
         self.output = (
             None if setting.output is None else check_writable(setting.output, setting.force or setting.resume)
         )
+        points = self.questions[: self.size : scenario.shape[-1]]
+        check_data((point.model for point in points if isinstance(point, Question)), scenario.run, remark=remark)
+        data_confidence = scenario.run.confidence * scenario.run.data_error
+        curves = [Curve() for _ in range(len(self.questions) // scenario.shape[-1] * scenario.measure.is_chance)]
         self.seconds, seed = 0.0, scenario.run.seed
         cells = [
             Cell(origin=origin_of()) if isinstance(q, Question) else Cell("none", caveat=str(q), origin=origin_of())
@@ -93,7 +101,9 @@ class Job:
         ]
         if setting.resume and self.output and self.output.exists():
             self.state = self._resumed(scenario, self.output)
-            self.state.cells = list(map(carried_over, cells, self.state.cells))
+            kept = len(cells) if self.state.data_confidence == data_confidence else self.size
+            self.state.cells = [*map(carried_over, cells, self.state.cells[:kept]), *cells[kept:]]
+            self.state.curves = self.state.curves[: kept // scenario.shape[-1]] + curves[kept // scenario.shape[-1] :]
             for curve in self.state.curves:
                 curve |= {level: carried_over(Cell(origin=origin_of()), cell) for level, cell in curve.items()}
         else:
@@ -101,7 +111,8 @@ class Job:
             self.state = State(
                 identity_of(scenario), cells, [fresh_seed() if seed is None else seed], shards, scenario.samples()
             )
-            self.state.curves = [{} for _ in range(math.prod(scenario.shape[:-1]) * scenario.measure.is_chance)]
+            self.state.curves = curves
+        self.state.data_confidence = data_confidence
         self.scenario = replaced(scenario, run=replaced(scenario.run, seed=self.state.seeds[0]).with_defaults())
         self.flags = Flags()
 
@@ -121,6 +132,9 @@ class Job:
         self.seconds = earlier.seconds
         return state if self.shard != WHOLE else replace(state, shards=[])
 
+    def _options(self, cell: int) -> Run:
+        return self.scenario.run if cell < self.size else rough(self.scenario.run)
+
     def _curve_runs(self) -> dict[int, CurveRun]:
         """By point of the sweep; none where the answers need no simulation."""
         runs, chances = {}, self.scenario.estimate.levels
@@ -138,7 +152,8 @@ class Job:
             for cell, value in zip(cells, theory, strict=False):
                 cell.asymptotic = value
             targets = dict(zip(chances, starts, strict=True))
-            runs[point] = CurveRun(tail, curve, Reader(shape, integrates), targets, self.scenario.run, self.shard)
+            options = self._options(point * len(chances))
+            runs[point] = CurveRun(tail, curve, Reader(shape, integrates), targets, options, self.shard)
         return runs
 
     def _levels(self) -> dict[int, Level]:
@@ -146,9 +161,23 @@ class Job:
         levels = {}
         for index, (question, cell) in enumerate(zip(self.questions, self.state.cells, strict=True)):
             if isinstance(question, Question):
-                cell.asymptotic = cell.asymptotic if self.flags.stop else first_order_or_nan(question)
-                levels[index] = Level(question, cell, self.scenario.run, self.shard)
+                if index < self.size and not self.flags.stop:
+                    cell.asymptotic = first_order_or_nan(question)
+                levels[index] = Level(question, cell, self._options(index), self.shard)
         return levels
+
+    def _work_through(self, loop: Loop, own: list[Any], variants: list[Any]) -> None:
+        """The model has half of the time first, and whatever its variants leave."""
+        run = partial(run_curves, loop) if self.state.curves else loop.run
+        if variants:
+            began = time.monotonic()
+            with loop.limited((self.scenario.run.max_seconds or math.inf) / 2):
+                run(own)
+            effort = max(_VARIANTS_EFFORT * (self.seconds + time.monotonic() - began), LEAST_SECONDS)
+            # Work that must add up across runs cannot depend on the clock.
+            with loop.limited(effort if self.scenario.run.rtol and self.shard == WHOLE else math.inf):
+                run(variants)
+        run(own)
 
     def run(self, workers: Workers | None = None) -> Result:
         """On a failure the work so far is written before the error goes on."""
@@ -161,10 +190,19 @@ class Job:
             left = {
                 index for index in range(len(self.questions)) if (w := work.get(index // cells_each)) and not w.finished
             }
-            done = None if self.shard == WHOLE else set(range(len(self.questions))) - left
+            left = {index % self.size for index in left}
             self.state.unfinished = self.state.shards * bool(left or (why and not work))
             seconds = self.seconds + time.monotonic() - began
-            built = build_result(self.scenario, self.state, workers.name, workers.device, seconds, why, done)
+            built = build_result(
+                self.scenario,
+                self.state,
+                workers.name,
+                workers.device,
+                seconds,
+                why,
+                left,
+                is_shard=self.shard != WHOLE,
+            )
             if self.output:
                 write_result(built, self.output)
             return built
@@ -182,12 +220,11 @@ class Job:
             progress_bar(self.setting, total=live + 1e-9, bar_format=layout) as bar,
             one_blas_thread(),
         ):
-            runs, levels = (self._curve_runs(), {}) if self.state.curves else ({}, self._levels())
-            work = runs or levels
+            work = self._curve_runs() if self.state.curves else self._levels()
+            own = [part for index, part in work.items() if index * cells_each < self.size]
             loop = Loop(self.scenario.run, workers, self.flags, checkpoint if self.output else None, bar)
             try:
-                run_curves(loop, list(runs.values()))
-                loop.run(list(levels.values()))
+                self._work_through(loop, own, list(work.values())[len(own) :])
             except Exception:
                 if self.output and any(cell.segments for cell in self.state.all_cells):
                     result("the run failed")
@@ -196,4 +233,6 @@ class Job:
                 log.warning(remark)
             if self.flags.stop:
                 return result(f"the run was stopped by {signal.Signals(self.flags.stop).name}")
-            return result("" if all(part.finished for part in work.values()) else "max_seconds ran out")
+            if all(part.finished for part in work.values()):
+                return result("")
+            return result("max_seconds ran out" if loop.over() else "its runs had their share of the time; resume")

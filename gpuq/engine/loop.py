@@ -69,6 +69,18 @@ class Loop:
         self.deadline = time.monotonic() + options.max_seconds
         self.next_checkpoint = time.monotonic() + _FIRST_CHECKPOINT_SECONDS
         self.visit_seconds, self.shown = _FIRST_VISIT_SECONDS, True
+        self.reserve = 0.0  # seconds that are held back from the deadline, and go to planning alone
+
+    @contextmanager
+    def limited(self, seconds: float) -> Iterator[None]:
+        """Brings the deadline forward, to allow so much time apart from planning."""
+        deadline, self.visit_seconds = self.deadline, _FIRST_VISIT_SECONDS
+        self.deadline = min(deadline, time.monotonic() + seconds)
+        self.reserve = deadline - self.deadline if self.deadline < deadline else 0.0
+        try:
+            yield
+        finally:
+            self.deadline, self.reserve = self.deadline + self.reserve, 0.0
 
     def over(self, grace: float = 0.0) -> bool:
         return bool(self.flags.stop) or time.monotonic() > self.deadline + grace
@@ -114,10 +126,10 @@ class Loop:
 
     def _planned(self, question: Question, cell: Cell) -> Plan | None:
         def tick() -> None:
-            if self.over(_PLANNING_GRACE_SECONDS):
+            if self.over(_PLANNING_GRACE_SECONDS + self.reserve):
                 raise Abandoned
 
-        token = planning_tick.set(tick)
+        token, began = planning_tick.set(tick), time.monotonic()
         try:
             plan = _plan(question, self.options.method)
         except OutOfReach as reason:
@@ -125,6 +137,8 @@ class Loop:
             return None
         finally:
             planning_tick.reset(token)
+            spent = min(time.monotonic() - began, self.reserve)
+            self.deadline, self.reserve = self.deadline + spent, self.reserve - spent
         if isinstance(plan, Certain):
             cell.method, cell.certain = "certain", plan.value
             return None

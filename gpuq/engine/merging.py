@@ -86,6 +86,10 @@ def merge(results: Iterable[Result | str | os.PathLike[str]]) -> Result:
             raise InputError(
                 f"{names[-1]} and {names[0]} are different scenarios: model, measure, levels, sweep or method differ"
             )
+        if states and part.state.data_confidence != states[0].data_confidence:
+            raise InputError(
+                f"{names[-1]} and {names[0]} differ in data_error, or in its confidence; resume one to match the other"
+            )
         states.append(replace(part.state, samples={}) if states else part.state)
         parts.append(part._replace(state=None))
     if first is None:
@@ -110,7 +114,8 @@ def merge(results: Iterable[Result | str | os.PathLike[str]]) -> Result:
         log.warning(f"{repeated:,} replications overlap others with the same seed, and were left out")
 
     finished = {shard for state in leading for shard in set(state.shards) - set(state.unfinished)}
-    state = State(states[0].identity, cells, seeds, shards, states[0].samples, sorted(set(shards) - finished), curves)
+    unfinished = sorted(set(shards) - finished)
+    state = replace(states[0], cells=cells, seeds=seeds, shards=shards, unfinished=unfinished, curves=curves)
     for total, tasks in missing_shards(state).items():
         log.warning(
             f"missing shards: {tasks.replace(',', ', ')} of {total}; the interval is valid, but wider. "

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+from collections.abc import Collection
 from dataclasses import replace
 from statistics import NormalDist
 from typing import NamedTuple
@@ -14,9 +15,11 @@ from gpuq.engine.curve.formulas import NO_MEAN
 from gpuq.engine.curve.points import Reading
 from gpuq.engine.curve.reader import Reader, curve_of, shape_of
 from gpuq.engine.curve.sampling import points_of
+from gpuq.engine.data_error import Answer, DataInterval, questions_of, spanned, variants_at
 from gpuq.engine.interval import Interval, interval
 from gpuq.engine.origins import is_current
 from gpuq.engine.shards import missing_shards
+from gpuq.errors import InputError
 from gpuq.families.base import Question
 from gpuq.families.measures import SHORTFALL, TAIL, simulated
 from gpuq.results.result import Result
@@ -63,10 +66,9 @@ def _row_of_reading(reading: Reading, curve: Curve, confidence: float) -> _Row:
     return _Row(found, cells[main].method, main.replications, min(counts), reading.allowance, cells[main].cutoff)
 
 
-def _rows(scenario: Scenario, state: State) -> list[_Row]:
+def _rows(scenario: Scenario, state: State, questions: list[Question | InputError]) -> list[_Row]:
     confidence, levels = scenario.run.confidence, scenario.estimate.levels
     rows = [_row(cell, confidence, scenario.measure.ceiling) for cell in state.cells]
-    questions = scenario.questions() if state.curves else []
     for start, curve in zip(range(0, len(rows), len(levels)), state.curves, strict=False):
         if isinstance(question := questions[start], Question) and not state.cells[start].method:
             reader = Reader(shape_of(curve_of(question)), question.measure == SHORTFALL)
@@ -95,6 +97,24 @@ def _what_is_lacking(row: _Row, scenario: Scenario, state: State, why: str) -> s
     return f"short of rtol: {why}"
 
 
+def _data_interval(scenario: Scenario, questions: list[Question | InputError], rows: list[_Row]) -> DataInterval:
+    """Of one cell, from its question and row, followed by those of its variants."""
+    if not isinstance(questions[0], Question):
+        return DataInterval()
+    own, *answers = (
+        Answer.refused(question)
+        if isinstance(question, InputError)
+        else Answer.distrusted(row.found.estimate, row.found.distrust)
+        if row.found.distrust
+        else Answer(row.found.low, row.found.high)
+        for question, row in zip(questions, rows, strict=True)
+    )
+    if own.doubted:  # its status says so; the variants' intervals stand without it
+        own = Answer(own.low, own.high)
+    measure = scenario.measure
+    return spanned(variants_at(questions[0], scenario.run), answers, own, measure.ceiling, int(not measure.is_point))
+
+
 def build_result(
     scenario: Scenario,
     state: State,
@@ -102,21 +122,29 @@ def build_result(
     device: str,
     seconds: float,
     why: str = "",
-    shares_done: set[int] | None = None,
+    unfinished: Collection[int] = (),
+    *,
+    is_shard: bool = False,
 ) -> Result:
-    """`why` says what cut the run short. A shard is judged by `shares_done`, the cells whose share it has run."""
+    """`why` says what cut the run short, and `unfinished` in which cells. A shard is judged by that alone."""
     measure, shape, levels = scenario.measure, scenario.shape, np.array(scenario.estimate.levels)
-    rows, status, notes = _rows(scenario, state), [], []
+    questions, size = questions_of(scenario) if state.curves or state.data_confidence else [], math.prod(shape)
+    every_row, status, notes = _rows(scenario, state, questions), [], []
+    rows, cells, data = every_row[:size], state.cells[:size], [DataInterval()] * size
+    if state.data_confidence:
+        data = [_data_interval(scenario, questions[index::size], every_row[index::size]) for index in range(size)]
     found = [row.found for row in rows]
-    for index, (cell, row) in enumerate(zip(state.cells, rows, strict=True)):
+    for index, (cell, row) in enumerate(zip(cells, rows, strict=True)):
         if row.found.distrust:
             note = row.found.distrust + (f"; {why}" if why and not cell.caveat else "")
-        elif shares_done is None:
+        elif not is_shard:
             note = _what_is_lacking(row, scenario, state, why)
         else:
-            note = "" if index in shares_done else f"this shard's share is not complete: {why}"
-        status.append("unreliable" if row.found.distrust else "imprecise" if note else "ok")
-        notes.append(NO_MEAN if cell.certain == math.inf else note)
+            note = f"this shard's share is not complete: {why}" * (index in unfinished)
+        if not note and why and state.data_confidence and index in unfinished:
+            note = f"the data's interval is wider than it need be: {why}"
+        status.append("unreliable" if row.found.distrust else "imprecise" if note or data[index].doubted else "ok")
+        notes.append("; ".join(filter(None, (NO_MEAN if cell.certain == math.inf else note, data[index].note))))
     for start in range(0, len(found), len(levels)) if not (measure.is_point or measure.is_chance) else ():
         bound = math.inf  # a level that nothing reached is no likelier than a lower one
         for index in start + np.argsort(levels, kind="stable"):
@@ -130,13 +158,15 @@ def build_result(
         stderr=np.reshape([item.stderr for item in found], shape),
         ci_low=np.reshape([item.low for item in found], shape).astype(float),
         ci_high=np.reshape([item.high for item in found], shape).astype(float),
-        asymptotic=np.reshape([cell.asymptotic for cell in state.cells], shape),
+        asymptotic=np.reshape([cell.asymptotic for cell in cells], shape),
         replications=np.reshape([row.replications for row in rows], shape).astype(np.int64),
         method=np.reshape([row.method for row in rows], shape),
         status=np.reshape(status, shape),
         note=np.reshape(notes, shape),
         allowance=np.reshape([row.allowance for row in rows], shape).astype(float),
         cutoff=np.reshape([row.cutoff for row in rows], shape).astype(float),
+        data_low=np.reshape([item.low for item in data], shape),
+        data_high=np.reshape([item.high for item in data], shape),
         sweep={key: _coordinate(plain(values)) for key, values in scenario.sweep.items()},
         title=scenario.title,
         measure=measure.name,

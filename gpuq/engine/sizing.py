@@ -6,15 +6,18 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from statistics import NormalDist
 from typing import Any
 
 from gpuq.engine.api import split_options
 from gpuq.engine.axis import Axis
+from gpuq.engine.data_error import check_data
 from gpuq.engine.job import Job, Setting, fresh_seed, log, open_workers, progress_bar
 from gpuq.engine.level_sizing import size_level
 from gpuq.engine.search import Probe, Search
 from gpuq.engine.signals import Flags, caught
+from gpuq.engine.variant_sizing import size_with_data_error
 from gpuq.errors import InputError
 from gpuq.families.base import Model, Question
 from gpuq.families.measures import QUANTILE, TAIL
@@ -74,6 +77,7 @@ class _Sizing:
                 Job(
                     Scenario(title=self.scenario.title, model=question.model, estimate=estimate, run=options),
                     Setting(progress=False),
+                    remark=False,
                 ),
             )
             job.state = earlier.state if earlier else job.state
@@ -169,6 +173,7 @@ class _Sizing:
             runs=len(search.probes),
             seconds=time.monotonic() - self.began,
             result=None,
+            _safer=self.axis.sign,
         )
         return found if nearest is None else with_result(found, self.results[nearest])
 
@@ -206,7 +211,9 @@ def size_scenario(
     if goal.vary != "level" and len(estimate.levels) > 1:
         log.warning(f"sizing for the level {_hardest(scenario):g}; choose another with --level")
     output = None if setting.output is None else check_writable(setting.output, setting.force)
-    found, signal = _solve(scenario, goal, None if level is None else _hardest(scenario), setting)
+    check_data([scenario.model], run)
+    solve = partial(_solve, goal=goal, start=None if level is None else _hardest(scenario), setting=setting)
+    found, signal = size_with_data_error(scenario, solve) if run.data_error else solve(scenario)
     if output and found.result:
         write_result(found.result, output)
     return found, signal

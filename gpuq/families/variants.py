@@ -184,7 +184,9 @@ class Variants:
                 return float(np.fmin.reduce(ends[0], None)), float(np.fmax.reduce(ends[1], None))
             down, up = np.where(np.isnan(logs), 0, logs - centre)
             low, high = np.exp([centre - max(map(self._reach, -down)), centre + max(map(self._reach, up))])
-        return float(f"{low:.12g}"), float(f"{high:.12g}")
+            low, high = float(f"{low:.12g}"), float(f"{high:.12g}")
+            whole = not (ends % 1 > 0).any()
+        return (float(np.floor(low)), float(np.ceil(high))) if whole else (low, high)
 
 
 @lru_cache(maxsize=256)  # each checkpoint asks again, for every point of a sweep

@@ -77,7 +77,7 @@ def _write_state(group: Any, state: State) -> None:
     _put(group, "seeds", np.array(state.seeds, dtype=np.int64))
     _put(group, "shards", np.array(state.shards, dtype=np.int64).reshape(-1, 2))
     _put(group, "unfinished", np.array(state.unfinished, dtype=np.int64).reshape(-1, 2))
-    group.attrs["curves"] = len(state.curves)
+    group.attrs.update(cells=len(state.cells), curves=len(state.curves), data_confidence=state.data_confidence)
     places = [(index, level) for index, curve in enumerate(state.curves) for level in curve]
     _put(group, "curve_levels", np.array(places, dtype=float).reshape(-1, 2))
     cells = state.all_cells
@@ -149,8 +149,8 @@ def _read_state(file: Any, columns: dict[str, Any], *, with_samples: bool = True
     group, (plans, owners) = file["state"], _read_plans(file, columns["method"])
     for (index, key, start), row in zip(_get(group, "segments").tolist(), _get(group, "moments").tolist(), strict=True):
         plans[index].segments.append(Segment(key, start, Moments.from_row(row)))
-    cells = plans[: columns["method"].size]
-    for cell, asymptotic in zip(cells, columns["asymptotic"].ravel().tolist(), strict=True):
+    cells = plans[: group.attrs.get("cells", size := columns["method"].size)]
+    for cell, asymptotic in zip(cells[:size], columns["asymptotic"].ravel().tolist(), strict=True):
         cell.asymptotic = asymptotic
     places = _get(group, "curve_levels").tolist() if "curve_levels" in group else []
     curves = [Curve() for _ in range(min(group.attrs.get("curves", 0), len(cells)))]
@@ -161,7 +161,8 @@ def _read_state(file: Any, columns: dict[str, Any], *, with_samples: bool = True
     shards = list(map(tuple, _get(group, "shards").tolist()))
     unfinished = list(map(tuple, _get(group, "unfinished").tolist())) if "unfinished" in group else []
     samples = {reference: _get(group["samples"], reference) for reference in group["samples"]} if with_samples else {}
-    return State(group.attrs["identity"], cells, _get(group, "seeds").tolist(), shards, samples, unfinished, curves)
+    seeds, data_confidence = _get(group, "seeds").tolist(), float(group.attrs.get("data_confidence", 0))
+    return State(group.attrs["identity"], cells, seeds, shards, samples, unfinished, curves, data_confidence)
 
 
 @contextmanager

@@ -19,6 +19,8 @@ from gpuq.results.record import Record, measure_of
 from gpuq.text import printable
 
 _MOST_LABELS = 16
+_BAND_ALPHA = 0.12
+_OPEN_BAND, _DEEPEST_BAND = 2, 1e6  # times the highest value, and under the lowest: further would flatten the curves
 
 
 def new_figure(width: float = 7, height: float = 4.6) -> Any:
@@ -92,6 +94,19 @@ def _suits_log_levels(curves: list[tuple[Array, Array]]) -> bool:
     return bool(votes > 0)
 
 
+def _draw_data_band(ax: Any, level: Array, value: Array, low: Array, high: Array, colour: Any) -> None:
+    """An end that is infinite, or too far down to show, is drawn at a limit and marked with an arrow."""
+    if np.isnan(low).all() or np.isnan(value).all():
+        return
+    top = _OPEN_BAND * np.nanmax(np.append(value, high[np.isfinite(high)]))
+    bottom, shown = np.nanmin(value) / _DEEPEST_BAND, np.isfinite(low)
+    ends = np.maximum(low, bottom), np.clip(high, bottom, top)
+    ax.fill_between(level, *ends, where=shown, color=colour, alpha=_BAND_ALPHA, linewidth=0)
+    ax.vlines(level[shown], ends[0][shown], ends[1][shown], color=colour, alpha=2 * _BAND_ALPHA, linewidth=1)
+    for beyond, height, marker in ((low < bottom, bottom, "1"), (shown & (high > top), top, "2")):
+        ax.plot(level[beyond], np.full(beyond.sum(), height), marker, color=colour)
+
+
 def _draw_curve(ax: Any, result: Record, point: tuple[int, ...]) -> Any:
     order = np.argsort(result.level)
     level, status = result.level[order], result.status[point][order]
@@ -107,6 +122,7 @@ def _draw_curve(ax: Any, result: Record, point: tuple[int, ...]) -> Any:
     )
     colour = line.get_color()
     ax.fill_between(level, np.maximum(low, value / 100), high, where=trusted, color=colour, alpha=0.25, linewidth=0)
+    _draw_data_band(ax, level, value, result.data_low[point][order], result.data_high[point][order], colour)
     ax.plot(
         level,
         np.where((theory > 0) & np.isfinite(theory) & (theory <= MEASURES[result.measure].ceiling), theory, np.nan),
@@ -145,6 +161,11 @@ def draw_results(ax: Any, results: Sequence[Record]) -> None:
     hollow = {"markerfacecolor": "white", "linestyle": ""}
     keys: list[tuple[str, dict[str, Any], bool]] = [
         ("asymptote", {"linestyle": "--", "linewidth": 1}, any((r.asymptotic > 0).any() for r in simulated)),
+        (
+            "with the data's error",
+            {"linewidth": 8, "alpha": 2 * _BAND_ALPHA},
+            any(not np.isnan(r.data_low).all() for r in simulated),
+        ),
         ("imprecise", {"marker": "o", **hollow}, any((r.status == "imprecise").any() for r in simulated)),
         (
             "unreliable",

@@ -18,7 +18,8 @@ from gpuq.scenario.text import parse_scenario
 
 NUMBERS = ("estimate", "stderr", "ci_low", "ci_high", "asymptotic", "replications")
 TEXTS = ("method", "status", "note")
-ADDED = {"allowance": 0.0, "cutoff": 0.0}  # datasets since format 1, and their value where none is given
+# The datasets since format 1, and their value where none is given.
+ADDED = {"allowance": 0.0, "cutoff": 0.0, "data_low": np.nan, "data_high": np.nan}
 DATASETS = (*NUMBERS, *TEXTS, *ADDED)
 ATTRIBUTES = ("gpuq_version", "title", "measure", "confidence", "seed", "backend", "device", "seconds", "scenario")
 
@@ -39,6 +40,8 @@ class Record:
     note: Array
     allowance: Array = None  # type: ignore[assignment]
     cutoff: Array = None  # type: ignore[assignment]
+    data_low: Array = None  # type: ignore[assignment]
+    data_high: Array = None  # type: ignore[assignment]
     sweep: dict[str, Array]
     title: str
     measure: str

@@ -22,6 +22,9 @@ class Size:
     runs: int
     seconds: float
     result: Result | None  # the run nearest to the answer
+    data_low: float = math.nan  # with data_error: an interval that includes the sampling error of the data
+    data_high: float = math.nan
+    _safer: int = 1  # -1 if less of the key is safer
     _label: str = ""  # of what the target is for, if that is not the result's measure
 
     def __repr__(self) -> str:
@@ -34,16 +37,23 @@ class Size:
             f"{self.vary} = {self.value:.6g} for {goal}",
             f"{share}interval: {self.ci_low:.6g} to {self.ci_high:.6g}",
         ]
+        if not math.isnan(self.data_low):
+            lines.append(f"with the data's error: {self.data_low:.6g} to {self.data_high:.6g}")
         return "\n".join(
             [*lines, f"{self.status}{': ' * bool(self.note)}{self.note} ({self.runs} runs, {self.seconds:.2f} s)"]
         )
 
 
 def size_summary(size: Size) -> dict[str, Any]:
-    return {name: value for name, value in vars(size).items() if name not in ("result", "_label")}
+    return {name: value for name, value in vars(size).items() if name != "result" and not name.startswith("_")}
+
+
+def safer_side(size: Size) -> int:
+    return size._safer
 
 
 def with_result(size: Size, result: Result) -> Size:
     """The result records the answer, so that its file does."""
-    details = {f"size_{name}": item for name, item in size_summary(size).items() if item != ""}
+    unasked = ("data_low", "data_high") * math.isnan(size.data_low)
+    details = {f"size_{name}": item for name, item in size_summary(size).items() if item != "" and name not in unasked}
     return replace(size, result=replace(result, details=details))

@@ -94,6 +94,8 @@ class State:
     samples: dict[str, Array] = field(default_factory=dict)
     unfinished: list[tuple[int, int]] = field(default_factory=list)  # the shards that have not run all their share
     curves: list[Curve] = field(default_factory=list)  # one for each point of the sweep, if the levels are chances
+    # With data_error: the confidence that the variants are for. Their cells and curves follow the model's own.
+    data_confidence: float = 0.0
 
     @property
     def all_cells(self) -> list[Cell]:

@@ -38,6 +38,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
 def as_table(result: Record) -> str:
     measure, share = measure_of(result), f"{100 * result.confidence:g}%"
     usual = measure.level_label == MEASURES[result.measure].level_label and not measure.is_chance
+    data_ends = ("data_low", "data_high") * (not np.isnan(result.data_low).all())
     table = [
         [
             *result.sweep,
@@ -46,6 +47,7 @@ def as_table(result: Record) -> str:
             f"{share} low",
             f"{share} high",
             "+-",
+            *(name.replace("_", " ") for name in data_ends),
             "asymptotic",
             "replications",
             "method",
@@ -63,6 +65,7 @@ def as_table(result: Record) -> str:
                 *place,
                 *values,
                 spread,
+                *(number(row[name], digits) for name in data_ends),
                 number(row["asymptotic"], digits),
                 f"{row['replications']:,}",
                 row["method"],

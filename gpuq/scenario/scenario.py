@@ -104,6 +104,7 @@ class Run(Spec):
     seed: Annotated[Whole, Field(lt=2**63)] | None = None
     method: Annotated[Literal["auto", "conditional", "importance", "crude"], Word] = "auto"
     backend: Annotated[Literal["auto", "cuda", "cpu", "numpy"], Word] = "auto"
+    data_error: Annotated[bool, BeforeValidator(plain), Field(strict=True)] = False
 
     def _check(self) -> None:
         if self.rtol is not None and self.replications is not None:
