@@ -8,7 +8,7 @@
 struct Rectangle {
   double mean_count, first_start, span, low, width;
   i64 table, member;
-  double amount;  // that each adds by the horizon, on average
+  double amount;  // that each adds by the horizon, on average; in planting, the weight with which it is picked
 };
 
 struct LongPeriod {
@@ -70,8 +70,8 @@ struct Planting {
 
   // Group by group: how many long periods, then each one's cell, in proportion to the chance that the rest of the
   // input then fills what is left of the gap.
-  GPUQ_INLINE Planted plant(i64 proposal, const Span<Table>& quantiles, bool slotted, const Random& random,
-                            Uniforms& uniforms, LongPeriods& found) const {
+  GPUQ_INLINE Planted plant(i64 proposal, int per_cell, const Span<Table>& quantiles, bool slotted,
+                            const Random& random, Uniforms& uniforms, LongPeriods& found) const {
     i64 gap = first_gap[proposal + 1] - first_gap[proposal] - 1;
     const i64 gaps = gap + 1;
     double ratio = 1, absence = 0;
@@ -89,8 +89,8 @@ struct Planting {
         const i64 cell = pick(group[kCells], uniforms.next(random), ratio,
                               [&](i64 i) { return count[i] * rest[greater(gap - amount[i], 0ll)]; });
         gap = greater(gap - amount[cell], 0ll);
-        const Rectangle* own = (const Rectangle*)rectangles.data() + 3 * (group[kFirstCell] + cell);
-        own += pick(3, uniforms.next(random), ratio, [&](i64 i) { return own[i].mean_count; });
+        const Rectangle* own = (const Rectangle*)rectangles.data() + per_cell * (group[kFirstCell] + cell);
+        own += pick(per_cell, uniforms.next(random), ratio, [&](i64 i) { return own[i].amount; });
         ratio *= own->mean_count;
         const double start = own->first_start + own->span * uniforms.next(random);
         const double length = quantiles[own->table](own->low + own->width * uniforms.next(random));

@@ -6,10 +6,11 @@ import numpy as np
 
 from gpuq.families.base import Question, require_room
 from gpuq.families.fluid.lone_source import lone_source
+from gpuq.families.fluid.members import members_of
 from gpuq.families.fluid.model import Fluid
 from gpuq.families.fluid.overlap import overlap_exponent, overlapping_periods
 from gpuq.families.fluid.traffic import Traffic
-from gpuq.families.measures import ACTIVITY_PERIOD, BUSY_PERIOD, PMF, TAIL, TAIL_AT_ONSET
+from gpuq.families.measures import ACTIVITY_PERIOD, BUSY_PERIOD, OVERFLOW, PMF, TAIL, TAIL_AT_ONSET
 from gpuq.laws.base import memoryless
 from gpuq.tables.tabulated import Tabulated
 from gpuq.theory.statement import Statement, require
@@ -95,3 +96,38 @@ def long_periods(question: Question[Fluid]) -> Statement:
             sum(g.count for g, _, _ in enough) > 1
         )
     return Statement(name, float(value) * question.loss_unit)
+
+
+def _one_period_by(question: Question[Fluid], law: Tabulated, climb: float, drift: float) -> float:
+    """The mean number of periods that do it, in the fluid limit, for each that begins in a unit of time.
+
+    One that begins after the start must last level / climb. At the horizon, it must also make up the draining since.
+    """
+    horizon, shortest = question.horizon, question.level / climb
+    if shortest >= horizon:
+        return 0.0
+    if question.measure == OVERFLOW:
+        return law.stop_loss_at(shortest) + (horizon - shortest) * float(law.sf(shortest))
+    # The oldest period that counts ended `draining` ago. One under way at the start then lasted for the rest.
+    draining = min((question.buffer - question.level) / drift, (climb * horizon - question.level) / (climb + drift))
+    longest = shortest + draining * drift / climb
+    beyond, cut_short = law.stop_loss_at(shortest), law.stop_loss_at(longest)
+    return beyond + climb / drift * (beyond - cut_short)
+
+
+def one_period_in_time(question: Question[Fluid]) -> Statement:
+    """The level and the horizon grow together, or the horizon faster."""
+    require_room(question)
+    traffic = Traffic.of(question.model)
+    if traffic.groups:  # the conditions are those of the steady state
+        name = long_periods(Question(question.model._replace(buffer=math.inf), TAIL, question.level)).name
+    require(traffic.groups and "overlapping" not in name, "with a horizon, the limit is known only for one long period")
+    count = sum(
+        member.sources
+        * member.starts
+        * _one_period_by(question, member.law, member.surplus - traffic.drift, traffic.drift)
+        for member in members_of(traffic)
+        if member.law.subexponential and member.surplus > traffic.drift * (1 + 1e-9)
+    )
+    require(count, "one long period cannot reach the level within the horizon")
+    return Statement("one long period within the horizon", -math.expm1(-count))

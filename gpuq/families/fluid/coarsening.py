@@ -107,6 +107,11 @@ class Stages:
     edges: Array  # 0, the end of each stage but the last, and FOREVER
     stages: list[Stage]
 
+    @classmethod
+    def uniform(cls, stage: Stage, first_end: float) -> "Stages":
+        edges = np.array([0, 2.0 ** math.ceil(math.log2(first_end)), FOREVER])
+        return cls(edges, [stage, stage._replace(error=0.0)])
+
     @property
     def error(self) -> float:
         return sum(stage.error for stage in self.stages)
@@ -157,7 +162,7 @@ def coarse_stage(goal: Goal, start: float, end: float, felt: Sensitivity, allowe
     traffic = goal.traffic
     later = felt.times * STAGE_RATIO > start
     times, shares, thetas = (part[later] for part in felt)
-    if goal.drift <= 0:
+    if goal.drift <= 0 and (math.isfinite(goal.buffer) or math.isinf(goal.deadline) or not goal.drift):
         return exact_stage(goal)
     if math.isfinite(goal.depth):  # near time 0, a short fall may end a path
         times, shares = np.append(times, end), np.append(shares, 1 if start < felt.times[np.argmax(felt.shares)] else 0)
@@ -165,10 +170,12 @@ def coarse_stage(goal: Goal, start: float, end: float, felt: Sensitivity, allowe
     spread = float(shares * thetas**2 @ np.clip(times - start, 0, end - start))
     shift = float(shares @ thetas)
     horizon = max(end, float(felt.times[np.argmax(felt.shares)]))
-    largest = (goal.height + goal.drift * (horizon if goal.measure.is_duration else start)) / (30 * traffic.peak)
+    largest = (goal.height + max(goal.drift, 0) * (horizon if goal.measure.is_duration else start)) / (
+        30 * traffic.peak
+    )
     processes, error = [], 0.0
     for group, own_caps in zip(traffic.groups, by_group(traffic, caps), strict=True):
-        per_variance = spread + shift * (1 / goal.drift + 1 / max(float(np.abs(group.surplus).max()), 1e-300))
+        per_variance = spread + shift * (1 / abs(goal.drift) + 1 / max(float(np.abs(group.surplus).max()), 1e-300))
         best, best_error = Process(group, 0.0), 0.0
         exact, few = best.events_per_time, _FEW_EVENTS / len(traffic.groups) / (end - start)
         top = min(largest, float(own_caps.min()))

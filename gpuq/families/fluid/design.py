@@ -9,7 +9,7 @@ import numpy as np
 from gpuq.arrays import Array
 from gpuq.estimators.plan import OutOfReach
 from gpuq.families.fluid import tuning
-from gpuq.families.fluid.coarsening import FOREVER, Sensitivity, Stage, Stages, exact_stage, plan_stages
+from gpuq.families.fluid.coarsening import Sensitivity, Stage, Stages, coarse_stage, exact_stage, plan_stages
 from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.proposals import UNTILTED, Horizon, Proposal, Refinement, natural, untilted
 from gpuq.families.fluid.shares import weigh
@@ -18,6 +18,7 @@ from gpuq.families.fluid.tilting import Tilts
 from gpuq.families.fluid.traffic import Traffic
 from gpuq.families.measures import BUSY_PERIOD, TAIL, TAIL_AT_ONSET
 
+BLIND = "much of the answer may lie in paths that are too long, or have too many unlike sources, to aim at"
 _HORIZONS_PER_PASSAGE = 5.0  # about this many count each one
 _RUN_IN = 1.1  # a queue starts at least this many times as far back as the oldest busy period that is counted
 
@@ -32,6 +33,7 @@ class Design:
     tilts: Tilts | None = None
     prompt: float = 0.0  # proposals up to this horizon answer for passages from time 0 on
     tilted_responsibility: tuple[float, ...] = tuning.TILTED_RESPONSIBILITY
+    sure: float = 0.0  # the chance of the likeliest target, without rare luck from the short periods
 
 
 def _sensitivity(horizons: list[Horizon], total: float) -> tuple[Sensitivity, Array]:
@@ -52,7 +54,7 @@ def _sensitivity(horizons: list[Horizon], total: float) -> tuple[Sensitivity, Ar
 def _first_stage_end(goal: Goal, peak: float) -> float:
     if goal.measure == TAIL_AT_ONSET:
         return 2 * goal.window or 16 * goal.traffic.period
-    if goal.is_macroscopic and goal.drift > 0:
+    if goal.is_macroscopic and goal.drift > 0 and not goal.is_uniform:
         return min(peak, max(goal.depth / goal.drift, 16 * goal.traffic.period))
     return 2 * max(peak, goal.window)
 
@@ -61,7 +63,11 @@ def _stages(
     goal: Goal, first_end: float, first: Stage | None, end: float, felt: Sensitivity, caps: Array, exact: bool
 ) -> Stages:
     if exact:
-        return Stages(np.array([0, 2.0 ** math.ceil(math.log2(first_end)), FOREVER]), [exact_stage(goal)] * 2)
+        return Stages.uniform(exact_stage(goal), first_end)
+    if goal.is_uniform:
+        felt = felt._replace(thetas=tuning.RISE_STEEPNESS * felt.thetas)
+        stage = first or coarse_stage(goal, 0, float(felt.times[-1]), felt, tuning.COARSENING_ERROR, caps.min(axis=0))
+        return Stages.uniform(stage, first_end)
     return plan_stages(goal, first_end, first or (None if goal.is_macroscopic else exact_stage(goal)), end, felt, caps)
 
 
@@ -135,7 +141,7 @@ def design_for(goal: Goal, *, crude: bool) -> Design:
     refined = Refinement(survey, crude=crude)
     likeliest = max(horizon.chance for horizon in refined.horizons.values()) + NEVER
     horizons, left_out = _mattering(goal, list(refined.horizons.values()), likeliest)
-    bias = (survey.later + tuning.CHERNOFF_LOOSENESS * left_out + refined.unsure) / likeliest
+    bias = (survey.later + tuning.CHERNOFF_LOOSENESS * left_out + refined.unsure) / (likeliest * goal.scoring_share)
 
     felt, caps = _sensitivity(horizons, sum(horizon.chance for horizon in horizons) + NEVER)
     times, likely = felt.times, felt.times[felt.shares >= 0.7 * felt.shares.max()]
@@ -160,7 +166,8 @@ def design_for(goal: Goal, *, crude: bool) -> Design:
     tilted_share = sum(p.importance for p in proposals if p.columns[0] != UNTILTED and not p.is_guard)
     tilts_matter = max(refined.lucky_share, tilted_share) > tuning.MINOR_TILTS
     responsibility = tuning.TILTED_RESPONSIBILITY if tilts_matter else tuning.MINOR_TILTED_RESPONSIBILITY
-    return Design(goal, survey.grid, stages, proposals, bias, refined.tilts, prompt, responsibility)
+    sure = max(outlook.sure for outlook in survey.outlooks)
+    return Design(goal, survey.grid, stages, proposals, bias, refined.tilts, prompt, responsibility, sure)
 
 
 def counting_design(goal: Goal, *, crude: bool) -> Design:

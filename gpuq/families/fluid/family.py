@@ -9,11 +9,12 @@ from gpuq.errors import InputError
 from gpuq.estimators.plan import Plan
 from gpuq.estimators.walk.planner import guided_plan
 from gpuq.families.base import Family, Question, certain_within, check_stable
-from gpuq.families.fluid.asymptotics import long_periods
+from gpuq.families.fluid.asymptotics import long_periods, one_period_in_time
 from gpuq.families.fluid.bounds import BOUNDS
 from gpuq.families.fluid.facts import fluid_facts
 from gpuq.families.fluid.lone_source import as_geometric_sum, lone_source, of_lone_source
 from gpuq.families.fluid.model import Fluid
+from gpuq.families.fluid.overflow import overflow_plan
 from gpuq.families.fluid.overlap import tail_exponent
 from gpuq.families.fluid.planner import fluid_plan
 from gpuq.families.fluid.solvers import solve
@@ -25,6 +26,7 @@ from gpuq.families.measures import (
     BUSY_PERIOD,
     LOSS_FRACTION,
     LOSS_RATE,
+    OVERFLOW,
     PMF,
     TAIL,
     TAIL_AT_ONSET,
@@ -39,11 +41,13 @@ from gpuq.theory.statement import Statement
 
 class FluidFamily(Family[Fluid]):
     models = (Fluid,)
-    measures = (TAIL, PMF, LOSS_RATE, LOSS_FRACTION, TAIL_AT_ONSET, BUSY_PERIOD, ACTIVITY_PERIOD)
+    measures = (TAIL, PMF, LOSS_RATE, LOSS_FRACTION, TAIL_AT_ONSET, BUSY_PERIOD, ACTIVITY_PERIOD, OVERFLOW)
     bounds = BOUNDS
 
     def plan(self, question: Question[Fluid], method: str) -> Plan:
-        if method != "crude" and (source := lone_source(question.model)):
+        if question.measure == OVERFLOW:
+            return overflow_plan(question, method)
+        if method != "crude" and math.isinf(question.horizon) and (source := lone_source(question.model)):
             if problem := as_geometric_sum(question):
                 return sum_plan(problem, method)
             if setup := of_lone_source(question, source):
@@ -65,6 +69,8 @@ class FluidFamily(Family[Fluid]):
             varying = [source for source in model.sources if source._periods() and source._mean_rate()]
             lone = len(varying) == 1 and getattr(varying[0], "count", 0) == 1 and hasattr(varying[0], "on")
             return 0.0 if lone and question.level >= table_of(varying[0]._periods()["on"]).maximum else None
+        if math.isfinite(question.horizon):
+            return certain_within(question, *_content_range(question), [])
         always_full = sum(source._least_rate() for source in model.sources) >= model.capacity
         if measure.is_loss:
             return 0.0 if model._never_fills() else -model._drift() * question.loss_unit if always_full else None
@@ -75,6 +81,8 @@ class FluidFamily(Family[Fluid]):
         return certain_within(question, least, most, [model._lattice_step()])
 
     def asymptote(self, question: Question[Fluid]) -> Statement:
+        if math.isfinite(question.horizon):
+            return one_period_in_time(question)
         return heavy_or_light(question, long_periods, as_geometric_sum(question))
 
     def tail_exponent(self, question: Question[Fluid]) -> float:
@@ -89,13 +97,23 @@ class FluidFamily(Family[Fluid]):
         return is_smooth and not question.model.slotted and math.isinf(question.horizon)
 
     def exact(self, question: Question[Fluid], levels: list[float]) -> tuple[str, Array]:
-        return solve(question.model, question.measure, levels)
+        return solve(question.model, question.measure, levels, question.horizon)
 
     def facts(self, model: Fluid) -> dict[str, float]:
         return super().facts(model) | fluid_facts(model)
 
     def trace(self, model: Fluid, extent: Extent, rng: np.random.Generator) -> dict[str, Array]:
         return {"work": fluid_work(model, extent, rng)}
+
+
+def _content_range(question: Question[Fluid]) -> tuple[float, float]:
+    """At the horizon, and also at its highest until then."""
+    model = question.model
+    least, most = (
+        sum(rates) for rates in zip(*((s._least_rate(), s._peak_rate()) for s in model.sources), strict=True)
+    )
+    least, most = np.clip((np.array([least, most]) - model.capacity) * question.horizon, 0, question.buffer).tolist()
+    return (0.0, 0.0) if model._never_fills() else (least, most)
 
 
 def _has_atoms(law: Tabulated) -> bool:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from gpuq.families.fluid import tuning
 from gpuq.families.fluid.members import Member, by_group, members_of, short_periods
 from gpuq.families.fluid.model import Fluid
 from gpuq.families.fluid.traffic import Traffic
+from gpuq.families.fluid.twin.long_periods import MEAN_COUNT
 from gpuq.families.measures import ACTIVITY_PERIOD, BUSY_PERIOD, TAIL, TAIL_AT_ONSET, Measure
 
 _LEAST_NEED = 0.9  # of a duration's
@@ -33,6 +34,7 @@ class Target(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Goal:
+    is_uniform: ClassVar[bool] = False  # whether a late stage may be no coarser than the first
     traffic: Traffic
     measure: Measure
     level: float
@@ -41,6 +43,8 @@ class Goal:
     lucky: bool = False  # whether much of the answer needs tilts
     longest_window: float = math.inf
     common: bool = False  # whether a duration is so common that a long window, under the true law, counts it best
+    deadline: float = math.inf  # the queue was empty this long ago, so no later passage counts
+    scoring_share: float = 1.0  # about this share of the paths that reach a target score
 
     @classmethod
     def of(cls, question: Question[Fluid]) -> "Goal":
@@ -54,14 +58,14 @@ class Goal:
         ):
             # Onsets then see the average over all silences.
             traffic = replace(traffic, groups=tuple(replace(group, silent_now=True) for group in traffic.groups))
-        goal = cls(traffic, question.measure, question.level, question.buffer)
+        goal = cls(traffic, question.measure, question.level, question.buffer, deadline=question.horizon)
         averaged = replace(goal, averaged=goal._is_better_averaged())
         # If the level drains within the window, short climbs inside it score, and no proposal aims at them.
         return averaged if averaged.height > 0 or averaged.is_common_content else goal
 
     def _is_better_averaged(self) -> bool:
         """A time average changes little with a little noise, where a passage may flip; but it costs more per path."""
-        if not self.is_passage or self.silent_now or min(self.drift, self.level) <= 0:
+        if not self.is_passage or self.silent_now or math.isfinite(self.deadline) or min(self.drift, self.level) <= 0:
             return False
         most = tuning.AVERAGED_LOSS_SPREAD if self.measure.is_loss else tuning.AVERAGED_TAIL_SPREAD
         return self._spread < most or self.is_common_content
@@ -119,7 +123,7 @@ class Goal:
         return self.variance(np.array([member.rare_length(time, 1.0) for member in self.members]))
 
     @cached_property
-    def _instant(self) -> float:
+    def instant(self) -> float:
         """A time in which the rates seldom change, even when a rare and brief period is under way."""
         briefest = min((float(m.law.excess.isf(0.8)) for m in self.members if m.surplus > 0), default=math.inf)
         return min(1 / self.traffic.events_per_time, 2 * briefest)
@@ -141,7 +145,7 @@ class Goal:
             window = min(window, self.typical_variance(time) / drift**2 * (2 if self.measure.is_duration else 0.7))
         if self.measure == TAIL_AT_ONSET:  # its window cannot be coarsened, and a few onsets are enough
             window = min(window, 4 / max(traffic.onset_rate, 1e-300))
-        window = min(max(window, 4 * self._instant), self.longest_window)
+        window = min(max(window, 4 * self.instant), self.longest_window)
         if self.measure.is_loss and self.level > 0 and self.drift > 0:
             # Short climbs within a longer window would get no proposal.
             window = min(window, time / _POWER_STEEPNESS)
@@ -182,7 +186,11 @@ class Goal:
         """No passage is much quicker, or else the rates hardly change by then."""
         traffic = self.traffic
         quickest = self.level if self.measure.is_duration else self.height / (self.fastest - min(traffic.capacity, 0))
-        return max(quickest, self.window / 2, float(traffic.slotted), 0.02 * self._instant)
+        return min(max(quickest, self.window / 2, float(traffic.slotted), 0.02 * self.instant), self.deadline)
+
+    def weighed(self, member: Member, horizon: float, cells: Array) -> tuple[Array, Array]:
+        """The rectangles of a member's long periods, by cell, and the weights with which they are planted."""
+        return cells, cells[..., MEAN_COUNT].copy()
 
     def passage_target(self, horizon: float, previous: float) -> Target:
         need = self.height + self.drift * horizon

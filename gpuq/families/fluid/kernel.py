@@ -1,5 +1,8 @@
 """Turns a design into the kernel's plan: who answers for which passage, how far to draw, and how often."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from gpuq.arrays import Array
@@ -14,6 +17,7 @@ from gpuq.families.fluid.packing import number_tilts, pack_input, pack_planting
 from gpuq.families.fluid.proposals import UNTILTED
 from gpuq.families.fluid.roulette import allocate, forecast_of
 from gpuq.families.fluid.twin import scans
+from gpuq.families.fluid.twin.long_periods import MEAN_COUNT
 from gpuq.families.fluid.twin.replication import FluidPlan, Proposals
 from gpuq.families.measures import ACTIVITY_PERIOD, BUSY_PERIOD, PMF, TAIL, TAIL_AT_ONSET
 
@@ -36,7 +40,7 @@ def _windows(design: Design) -> tuple[Array, Array, Array]:
         always_tilted, unplanted = np.transpose([(p.columns[0] != UNTILTED, p.planting is None) for p in proposals])
         corners[always_tilted, 0] = corners[always_tilted, 1]
         corners[times <= design.prompt, :, :2] = corners[np.argmax(unplanted & ~always_tilted), :, :2] = -2, -1
-        early, late = np.zeros(len(times)), corners[:, 0, 3]
+        early, late = np.zeros(len(times)), np.minimum(corners[:, 0, 3], goal.deadline)
     else:
         late = np.array([proposal.late for proposal in proposals])
         late = np.ceil(late) if goal.traffic.slotted else late
@@ -84,7 +88,32 @@ def _most_switches(events: Array, drawn: Array) -> int:
     return int(sizes[np.argmax(redrawn <= max(tuning.REDRAWN_WORK * drawn @ events, redrawn[-1]))])
 
 
-def build_kernel(design: Design, statistic: scans.Statistic, factor: float) -> FluidPlan:
+class LookBack(NamedTuple):
+    """How far a path goes on after the passages that it answers for."""
+
+    lengths: Array = np.zeros(1)
+    chances: Array = np.ones(1)  # that it goes at least so far
+    end: float = math.inf  # of any path
+
+
+def drawn_shares(kernel: FluidPlan) -> Array:
+    """By proposal, the share of all replications that are drawn in full whatever their forecast."""
+    proposals = kernel.proposals
+    return proposals.share * np.minimum(
+        proposals.run_chance * np.where(proposals.noise < 0, 1, proposals.least_doubt), 1
+    )
+
+
+def first_round(kernel: FluidPlan) -> int:
+    """The replications before a run may stop."""
+    drawn = drawn_shares(kernel)
+    affordable = np.clip(tuning.PILOT_EVENTS * 100 / (drawn @ kernel.proposals.events), 1000, 16_384)
+    return int(max(affordable, tuning.PILOT_PATHS / drawn.sum()))
+
+
+def build_kernel(
+    design: Design, statistic: scans.Statistic, factor: float, look_back: LookBack | None = None
+) -> FluidPlan:
     goal, grid, stages, proposals, tilts = design.goal, design.grid, design.stages, design.proposals, design.tilts
     times = np.array([proposal.horizon for proposal in proposals])
     windows, early, late = _windows(design)
@@ -97,22 +126,34 @@ def build_kernel(design: Design, statistic: scans.Statistic, factor: float) -> F
     least_foresight = float(times[tilted & (windows[:, 1, 0] < 0)].max(initial=0))
     known = np.minimum(np.maximum(late * foresight, least_foresight), times[end_rival - 1])
     ends = np.maximum(np.maximum(late, known), (asks * times).max(axis=1))
+    lengths, chances, last = look_back or LookBack()
+    ends = np.maximum(ends[:, None], np.minimum(late[:, None] + lengths, min(last, goal.deadline)))
     ends = np.ceil(ends) if goal.traffic.slotted else ends
-    events = stages.events(ends)
+    reach_events, reach_chances = stages.events(ends.ravel()), -np.diff(chances, append=0)
+    events = reach_events.reshape(ends.shape) @ reach_chances
 
     excess, noise, least_doubt, doubt = np.transpose(
         [forecast_of(goal, *pair, statistic.silent_rate) for pair in zip(proposals, events, strict=True)]
     )
     shares, run_chance = allocate(proposals, events, doubt)
-    most_switches = _most_switches(events, shares * np.minimum(run_chance * doubt, 1))
+    drawn = np.outer(shares * np.minimum(run_chance * doubt, 1), reach_chances)
+    most_switches = _most_switches(reach_events, drawn.ravel())
     numbering = number_tilts(proposals)
     planting = pack_planting(goal, proposals, numbering, tilts)
     thresholds = planting.members[..., 0]
     flow_counts = [
-        sum(float(part.counts.sum()) for part in p.outlook.cells if part.member.group.arrival_rate) if p.band else 0.0
+        sum(
+            float(part.rectangles[..., MEAN_COUNT].sum(axis=1).sum())
+            for part in p.outlook.cells
+            if part.member.group.arrival_rate
+        )
+        if p.band
+        else 0.0
         for p in proposals
     ]
-    bins = np.clip(np.minimum(events, most_switches) / tuning.SWITCHES_PER_BIN, 3, tuning.MOST_BINS).astype(np.int64)
+    bins = np.clip(np.minimum(reach_events, most_switches) / tuning.SWITCHES_PER_BIN, 3, tuning.MOST_BINS).astype(
+        np.int64
+    )
     return FluidPlan(
         input=pack_input(goal, grid, stages, proposals, ends, numbering, tilts),
         planting=planting,
@@ -123,7 +164,7 @@ def build_kernel(design: Design, statistic: scans.Statistic, factor: float) -> F
             windows=windows,
             early=early,
             late=late,
-            end=ends,
+            end=ends.ravel(),
             first_rival=first_rival,
             end_rival=end_rival,
             notable=np.array(

@@ -69,7 +69,12 @@ def of_lone_source(question: Question[Fluid], source: LoneSource) -> Setup | Non
 
 def as_geometric_sum(question: Question[Fluid]) -> SumTail | None:
     source = lone_source(question.model)
-    if source and memoryless(source.off) and math.isinf(question.buffer) and question.measure in (TAIL, TAIL_AT_ONSET):
+    if (
+        source
+        and memoryless(source.off)
+        and math.isinf(min(question.buffer, question.horizon))
+        and question.measure in (TAIL, TAIL_AT_ONSET)
+    ):
         factor = source.busy if question.measure == TAIL else source.load
         return geometric_sum(source.on, source.load, question.level / source.climb, factor)
     return None

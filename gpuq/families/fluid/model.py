@@ -40,6 +40,9 @@ class Fluid(Model):
         amounts = [self.capacity, self.buffer, *(rate for source in self.sources for rate in source._rates())]
         return self.slotted and all(map(is_whole, amounts))
 
+    def _horizon_unit(self) -> str:
+        return "slots" if self.slotted else "time"
+
     def _offered_and_served(self) -> tuple[float, float]:
         return sum(source._mean_rate() for source in self.sources), self.capacity
 

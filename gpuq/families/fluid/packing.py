@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -117,7 +118,7 @@ def _source_rows(
                 edges = grid.edges(tilted_reach[band])
                 for role in ROLES if plants else [UNPLANTED]:
                     first_row[numbers, index, role] = rows.add_tilted(
-                        tilts.growths[index], first_member, columns, edges, role
+                        tilts.growths[index], first_member, columns, edges, grid.starts(edges), role
                     )
     return rows, first_row
 
@@ -125,21 +126,24 @@ def _source_rows(
 def _flow_rectangles(
     goal: Goal, stages: Stages, proposals: Sequence[Proposal], ends: Array, tilts: Tilts | None
 ) -> tuple[Array, Array]:
-    """The rectangles, and each proposal's range of them: untilted, then tilted."""
+    """The rectangles, and the range of them for each reach: untilted, then tilted. `ends` has a row for each proposal."""
     flows = [Flows(goal, position, stages) for position, member in enumerate(goal.members) if member.group.arrival_rate]
-    parts, sizes = [np.empty((0, 8))], []
-    for proposal, end in zip(proposals, ends.tolist(), strict=True):
+    parts, ranges, count = [np.empty((0, 8))], np.zeros((*ends.shape, 2, 2), dtype=np.int64), 0
+    for proposal, own_ends, own_ranges in zip(proposals, ends.tolist(), ranges, strict=True):
         plain, tilted, last_start = [], [], proposal.horizon - goal.traffic.slotted
         for own in flows:
             longest = proposal.band.thresholds[own.position] if proposal.band else math.inf
-            later = own.starting(last_start, end)
+            later = own.starting(last_start, own_ends[0])
             plain += [own.under_way(longest), own.starting(0, last_start, longest), later]
             if tilts and (proposal.columns != UNTILTED).any():
                 tilted += [tilts.flow_rectangles(own.position, proposal.horizon, longest), later]
-        parts += plain + tilted
-        sizes += [sum(map(len, plain)), sum(map(len, tilted))]
-    offsets = _offsets(sizes)
-    return np.concatenate(parts), np.column_stack([offsets[:-1], offsets[1:]])
+        further = [np.concatenate([own.starting(*span) for own in flows]) for span in pairwise(own_ends) if flows]
+        for side, nearest in enumerate((plain, tilted)):
+            if nearest:
+                parts += nearest + further
+                lasts = count + np.cumsum([sum(map(len, nearest)), *map(len, further)])
+                own_ranges[:, side, 0], own_ranges[:, side, 1], count = count, lasts, int(lasts[-1])
+    return np.concatenate(parts), ranges.reshape(-1, 2)
 
 
 def _constant_rates(goal: Goal, stages: Stages) -> Array:

@@ -5,7 +5,8 @@ With S(t) the input of the last t units of time less the capacity over them (Loy
     P(Q > x)  = P(S passes x before it falls to x - buffer),
     loss rate = E[(net rate now)+; S reaches the buffer before it falls below 0].
 
-The other measures are counted over a short window up to now, in a queue that starts empty far enough back.
+With a horizon the passage must come by then. The other measures are counted over a short window up to now, in a
+queue that starts empty far enough back; for `overflow`, see overflow.py.
 
 A replication picks one of many proposals q_k with chance p_k. Each aims at one horizon, by planting long periods
 (planting.py), by tilting the others (tilting.py), or both. With L_k its exact likelihood ratio, the score is
@@ -18,26 +19,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuq.arrays import Array
 from gpuq.estimators.philox import Random
 from gpuq.estimators.plan import Plan, planning_tick
 from gpuq.families.base import Question
 from gpuq.families.fluid import tuning
-from gpuq.families.fluid.design import counting_design, design_for
+from gpuq.families.fluid.design import BLIND, counting_design, design_for
+from gpuq.families.fluid.direct import direct_plan, is_overrun
 from gpuq.families.fluid.goal import Goal
-from gpuq.families.fluid.kernel import build_kernel, statistic_of
+from gpuq.families.fluid.kernel import build_kernel, drawn_shares, first_round, statistic_of
 from gpuq.families.fluid.members import extra_returns
 from gpuq.families.fluid.model import Fluid
 from gpuq.families.fluid.twin.replication import FluidPlan
 from gpuq.families.measures import BUSY_PERIOD, PMF
-
-
-def _drawn_shares(kernel: FluidPlan) -> Array:
-    """By proposal, the share of all replications that are drawn in full whatever their forecast."""
-    proposals = kernel.proposals
-    return proposals.share * np.minimum(
-        proposals.run_chance * np.where(proposals.noise < 0, 1, proposals.least_doubt), 1
-    )
 
 
 def _busy_period_rate(goal: Goal, numerator: FluidPlan, crude: bool) -> tuple[FluidPlan, float]:
@@ -56,7 +49,7 @@ def _busy_period_rate(goal: Goal, numerator: FluidPlan, crude: bool) -> tuple[Fl
         design = design_for(replace(goal, measure=PMF, level=0.0), crude=False)
         return build_kernel(design, replace(statistic, window=design.goal.window), 1.0), design.bias
     # With its mean roughly known, it need be drawn only often enough to cost about as much as the numerator.
-    cost = tuning.FORECAST_EVENTS + _drawn_shares(numerator) @ numerator.proposals.events
+    cost = tuning.FORECAST_EVENTS + drawn_shares(numerator) @ numerator.proposals.events
     proposals = replace(
         kernel.proposals, run_chance=np.clip(cost / 3 / events[0], 2e-3, 1) * (events[0] / events) ** tuning.COST_POWER
     )
@@ -70,22 +63,23 @@ def _to_meet_clusters(goal: Goal, kernel: FluidPlan) -> float:
     traffic, window = goal.traffic, kernel.statistic.window
     excess = sum(2 * g.count * g.starts @ np.maximum(extra_returns(g, window) - 1, 0) for g in traffic.groups)
     return float(
-        tuning.PATHS_PER_CLUSTERING * excess / (traffic.events_per_time**2 * window) / _drawn_shares(kernel).sum()
+        tuning.PATHS_PER_CLUSTERING * excess / (traffic.events_per_time**2 * window) / drawn_shares(kernel).sum()
     )
 
 
 def fluid_plan(question: Question[Fluid], method: str) -> Plan:
     goal, crude = Goal.of(question), method == "crude"
+    if is_overrun(goal):
+        statistic = statistic_of(question, goal)
+        return direct_plan(goal, lambda design: build_kernel(design, statistic, 1.0), crude=crude, is_overflow=False)
     design = design_for(goal, crude=crude)
     per_onset = 1 / max(goal.traffic.onset_rate, 1e-200) if goal.measure.after_silence and not goal.silent_now else 1.0
     kernel = build_kernel(design, statistic_of(question, design.goal), question.loss_unit * per_onset)
     denominator, more_bias = _busy_period_rate(goal, kernel, crude) if goal.measure == BUSY_PERIOD else (None, 0.0)
-    drawn, bias = _drawn_shares(kernel), design.bias + more_bias
-    affordable = np.clip(tuning.PILOT_EVENTS * 100 / (drawn @ kernel.proposals.events), 1000, 16_384)
-    pilot = int(max(affordable, tuning.PILOT_PATHS / drawn.sum()))
+    bias, pilot = design.bias + more_bias, first_round(kernel)
     caveat = ""
     if bias > tuning.MOST_BIAS:
-        caveat = "much of the answer may lie in paths that are too long, or have too many unlike sources, to aim at"
+        caveat = BLIND
     for counting in (kernel, denominator) if goal.measure.is_duration or goal.measure.after_silence else ():
         needed = _to_meet_clusters(goal, counting) if counting and counting.statistic.windowed else 0
         if needed > tuning.MOST_PILOT:

@@ -7,7 +7,7 @@ none is missed.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
@@ -18,6 +18,8 @@ from gpuq.arrays import Array
 from gpuq.families.fluid import tuning
 from gpuq.families.fluid.members import Member
 from gpuq.families.fluid.twin.long_periods import AMOUNT, FIRST_START, LOW, MEAN_COUNT, MEMBER, SPAN, TABLE, WIDTH
+
+Weighing = Callable[[Member, float, Array], tuple[Array, Array]]  # see Goal.weighed
 
 
 def table_index(member: int, *, residual: bool) -> int:
@@ -63,12 +65,12 @@ class LongCells(NamedTuple):
     width: float  # of all cells but the last
     ends: Array
     rectangles: Array
-    counts: Array
+    counts: Array  # expected, times what a period is worth
     amounts: Array
 
 
 def long_cells(
-    members: Sequence[Member], thresholds: Array, horizon: float, need: float, slotted: bool
+    members: Sequence[Member], thresholds: Array, horizon: float, need: float, slotted: bool, weighed: Weighing
 ) -> list[LongCells]:
     found, planted = [], np.flatnonzero(np.isfinite(thresholds)).tolist()
     number = tuning.OVERLAP_CELLS if len(planted) <= 8 else tuning.OVERLAP_CELLS // 3
@@ -78,8 +80,10 @@ def long_cells(
         width = float(math.ceil(reach / number)) if slotted else reach / number
         edges = np.append(width * np.arange(math.ceil(reach / width - 1e-9)), horizon)
         cells = rectangles(member, index, horizon, edges, (thresholds[index], math.inf), slotted)
-        counts = cells[..., MEAN_COUNT].sum(axis=1)
-        amounts = (cells[..., MEAN_COUNT] * cells[..., AMOUNT]).sum(axis=1) / np.maximum(counts, 1e-300)
+        cells, weights = weighed(member, horizon, cells)
+        counts = weights.sum(axis=1)
+        amounts = (weights * cells[..., AMOUNT]).sum(axis=1) / np.maximum(counts, 1e-300)
+        cells[..., AMOUNT] = weights
         found += [LongCells(member, index, width, edges[1:], cells, counts, amounts)] * bool(counts.sum() > 0)
     return found
 

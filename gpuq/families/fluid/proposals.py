@@ -204,7 +204,7 @@ class Refinement:
     def _solve_roughly(self) -> None:
         goal, new = self.goal, [outlook for outlook in self.survey.outlooks if outlook not in self.horizons]
         self.horizons |= {outlook: untilted(outlook) for outlook in new}
-        answer = self.likeliest
+        answer = self.likeliest * goal.scoring_share
         repeats = {outlook: outlook.repeats(1e-3 * answer) for outlook in new}
         lucky = [o for o in new if o.lucky * o.undecided > tuning.DEEP_SHARE * answer or repeats[o]]
         self.lucky |= {outlook: repeats[outlook] for outlook in lucky}
@@ -265,6 +265,7 @@ def _tilted_stage(goal: Goal, lucky: list[Outlook], bands: list[Band]) -> Stage:
     if not goal.is_macroscopic or goal.drift <= 0:
         return exact_stage(goal)
     time = max(goal.level, goal.window) if goal.measure.is_duration else goal.height / goal.drift + goal.first_horizon
+    time = min(time, goal.deadline)
     theta = _STEEPEST / max(goal.height, goal.drift * time / 2)
     felt = Sensitivity(np.array([time]), np.ones(1), np.array([theta]))
     caps = np.min([band.thresholds for band in bands], axis=0)

@@ -11,7 +11,9 @@ from gpuq.families.fluid.exponential_sources import exponential_sources_tail
 from gpuq.families.fluid.lone_source import lone_source
 from gpuq.families.fluid.model import Fluid
 from gpuq.families.fluid.sources import ConstantRate, OnOff, PoissonFlows, SemiMarkov
-from gpuq.families.measures import LOSS_FRACTION, TAIL, TAIL_AT_ONSET, Measure
+from gpuq.families.fluid.traffic import Traffic
+from gpuq.families.fluid.transient import Transient
+from gpuq.families.measures import LOSS_FRACTION, OVERFLOW, TAIL, TAIL_AT_ONSET, Measure
 from gpuq.laws.base import memoryless, table_of
 from gpuq.laws.markov import stochastic
 from gpuq.theory.geometric_sums import dam_values
@@ -22,9 +24,11 @@ from gpuq.theory.statement import first_that_applies, require
 _AGREEMENT = 1e-6  # between two limits on the number of flows
 
 
-def solve(model: Fluid, measure: Measure, levels: list[float]) -> tuple[str, Array]:
+def solve(model: Fluid, measure: Measure, levels: list[float], horizon: float = math.inf) -> tuple[str, Array]:
     require(not model.slotted, "there is no solver for slotted sources")
     require(not measure.is_duration, "there is no solver for the lengths of periods")
+    if math.isfinite(horizon):
+        return "Markov fluid queue, by Laplace inversion", _markov_values(model, measure, levels, horizon)
     solvers = {
         "Anick, Mitra and Sondhi": _like_exponential_sources,
         "Markov fluid queue": _markov_values,
@@ -59,14 +63,17 @@ def markov_queue(model: Fluid, left_out: float, parts: Parts = erlang_parts) -> 
     return MarkovFluid(total, capacity)
 
 
-def markov_value(queue: MarkovFluid, model: Fluid, measure: Measure, level: float) -> float:
+def markov_value(queue: MarkovFluid, model: Fluid, measure: Measure, level: float, horizon: float = math.inf) -> float:
+    if math.isfinite(horizon):
+        within = Transient(queue)
+        return within.overflow(level, horizon) if measure == OVERFLOW else within.tail(level, model.buffer, horizon)
     if measure.is_loss:
         offered = float(model.capacity + queue.source.shares @ queue.drift)
         return queue.loss_rate(level) / (offered if measure == LOSS_FRACTION else 1)
     return queue.tail(level, model.buffer, leaving=queue.source.rates == 0 if measure == TAIL_AT_ONSET else None)
 
 
-def _markov_values(model: Fluid, measure: Measure, levels: list[float]) -> Array:
+def _markov_values(model: Fluid, measure: Measure, levels: list[float], horizon: float = math.inf) -> Array:
     """The limit on flows grows until it is reached far more rarely than the level, and makes no difference."""
     _, flows, capacity = _varying(model)
     left_out, previous = 1e-12, np.full(len(levels), np.nan)
@@ -75,10 +82,13 @@ def _markov_values(model: Fluid, measure: Measure, levels: list[float]) -> Array
         left_out = min(left_out, math.exp(max(enough * math.log(mean) - mean - math.lgamma(enough + 1), -300)))
     while True:
         queue = markov_queue(model, left_out)
-        values = resolved([markov_value(queue, model, measure, level) for level in levels])
-        if not flows or np.allclose(values, previous, rtol=_AGREEMENT, atol=0):
+        values = resolved([markov_value(queue, model, measure, level, horizon) for level in levels])
+        if not flows or np.allclose(
+            values, previous, rtol=_AGREEMENT if math.isinf(horizon) else Transient.error, atol=0
+        ):
             return values
         least = values.min() / (capacity if measure.is_loss and measure != LOSS_FRACTION else 1)
+        least /= max(horizon * Traffic.of(model).events_per_time, 1) if measure == OVERFLOW else 1
         left_out, previous = min(left_out * 1e-3, least * _AGREEMENT), values
 
 

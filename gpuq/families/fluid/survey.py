@@ -30,10 +30,10 @@ _FIRST_HORIZONS = 60
 
 
 class TimeGrid:
-    """Horizons lie where the rows of the tilts' tables change."""
+    """Horizons lie where the rows of the tilts' tables change, or at the deadline."""
 
     def __init__(self, goal: Goal) -> None:
-        self.slotted = goal.traffic.slotted
+        self.slotted, self.deadline = goal.traffic.slotted, goal.deadline
         shortest = min(goal.first_horizon, 16 * goal.traffic.period) if goal.measure.is_duration else goal.first_horizon
         self.offset = max(2.0 ** math.floor(math.log2(shortest / 2)), 8.0 * self.slotted)
         self._first = int(np.float64(self.offset).view(np.int64)) >> NODE_SHIFT
@@ -44,9 +44,14 @@ class TimeGrid:
         return (np.arange(self._first, last + 1) << NODE_SHIFT).view(np.float64) - self.offset
 
     def after(self, time: float) -> float:
-        """The first edge that is not before this time."""
-        node = (int(np.float64(time + self.offset).view(np.int64)) - 1 >> NODE_SHIFT) + 1
-        return float(np.int64(max(node, self._first + 1) << NODE_SHIFT).view(np.float64)) - self.offset
+        """The first edge that is not before this time; but the deadline takes the place of the last edge before it."""
+        node = max((int(np.float64(time + self.offset).view(np.int64)) - 1 >> NODE_SHIFT) + 1, self._first + 1)
+        edge, following = (np.array([node, node + 1]) << NODE_SHIFT).view(np.float64) - self.offset
+        return float(edge if following <= self.deadline else self.deadline)
+
+    def starts(self, edges: Array) -> Array:
+        """For each row, the horizon of the proposals that begin in it."""
+        return np.where(edges[1:] <= self.deadline, edges[:-1], self.deadline)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +137,9 @@ class Outlook:
     @cached_property
     def cells(self) -> list[LongCells]:
         goal = self.band.goal
-        return long_cells(goal.members, self.band.thresholds, self.target.horizon, self.gaps[-1], goal.traffic.slotted)
+        return long_cells(
+            goal.members, self.band.thresholds, self.target.horizon, self.gaps[-1], goal.traffic.slotted, goal.weighed
+        )
 
     @cached_property
     def _short_amounts(self) -> tuple[Array, Array]:
@@ -232,9 +239,13 @@ class Survey:
         self.peak = 0.0  # of the bounds
 
     @property
+    def _is_at_deadline(self) -> bool:
+        return bool(self.outlooks) and self.outlooks[-1].target.horizon >= self.goal.deadline
+
+    @property
     def later(self) -> float:
         """About the most that passages after the last horizon add."""
-        return 0.0 if self.goal.measure.is_duration else 2 * self.outlooks[-1].bound
+        return 0.0 if self.goal.measure.is_duration or self._is_at_deadline else 2 * self.outlooks[-1].bound
 
     @property
     def lucky_share(self) -> float:
@@ -252,14 +263,15 @@ class Survey:
         if last and horizon <= last.band.end:
             band = last.band
         else:
-            band = Band.untilted(goal, horizon, max(horizon * tuning.BAND_RATIO ** (1 + fading), 2 * goal.window))
+            end = max(horizon * tuning.BAND_RATIO ** (1 + fading), 2 * goal.window)
+            band = Band.untilted(goal, horizon, min(end, goal.deadline))
         self.outlooks.append(
             Outlook(goal.passage_target(horizon, last.target.horizon if last else horizon / 1.5), band)
         )
         self.peak = max(self.peak, self.outlooks[-1].bound)
 
     def _is_full(self) -> bool:
-        return self.goal.measure.is_duration or len(self.outlooks) >= tuning.MOST_HORIZONS
+        return self.goal.measure.is_duration or self._is_at_deadline or len(self.outlooks) >= tuning.MOST_HORIZONS
 
     def pass_peak(self) -> None:
         """Adds horizons until the bound has fallen well below its peak, or for some octaves in any case."""
@@ -276,7 +288,7 @@ class Survey:
             self._add()
             last = self.outlooks[-1]
             answer = max(answer, last.sure)
-            enough = max(tuning.LATE_SHARE * answer, 1e-60)
+            enough = max(tuning.LATE_SHARE * answer * self.goal.scoring_share, 1e-60)
             faded = last.target.horizon > clear_from and last.bound < enough
             if faded and not (clear_from := _revival(self.goal, last.target.horizon, enough)):
                 return
@@ -292,7 +304,7 @@ def _first_that_matters(goal: Goal, grid: TimeGrid) -> float:
     ):
         horizon = grid.after(goal.first_horizon * 2 ** len(probes))
         probes.append(Outlook(goal.passage_target(horizon, horizon), Band.untilted(goal, horizon, horizon)))
-        if not probes[-1].cells:
+        if not probes[-1].cells or horizon >= goal.deadline:
             break
     least = 1e-2 * tuning.NEGLIGIBLE_SHARE * max(probe.sure for probe in probes)
     skipped = list(takewhile(lambda probe: probe.strict.chance < least, probes))
@@ -301,7 +313,7 @@ def _first_that_matters(goal: Goal, grid: TimeGrid) -> float:
 
 def _revival(goal: Goal, time: float, enough: float) -> float:
     """A later time at which a passage is likelier again, as when the climb is slow; else 0."""
-    for later in time * 4.0 ** np.array([0.5, 1, 2, 3, 4, 6, 8, 11, 14]):
+    for later in np.unique(np.minimum(time * 4.0 ** np.array([0.5, 1, 2, 3, 4, 6, 8, 11, 14]), goal.deadline)):
         later = float(math.ceil(later)) if goal.traffic.slotted else later
         outlook = Outlook(goal.passage_target(later, later / 1.02), Band.untilted(goal, later, later))
         if outlook.loose.chance * outlook.undecided > enough:

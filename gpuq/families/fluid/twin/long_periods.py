@@ -83,7 +83,7 @@ class Planting:
     chances: Array
     cell_counts: Array
     cell_amounts: Integers
-    rectangles: Array  # three to a cell
+    rectangles: Array  # as many to each cell; their AMOUNT is the weight with which they are picked
 
     def plant(self, proposal: Array, quantiles: list[Table], slotted: bool, uniforms: Uniforms) -> Planted:
         gaps, groups = np.diff(self.first_gap)[proposal], np.diff(self.first_group)[proposal]
@@ -93,7 +93,7 @@ class Planting:
             np.zeros(len(gaps)),
             np.zeros(len(gaps), dtype=np.int64),
         )
-        found = []
+        found, per_cell = [], len(self.rectangles) // max(len(self.cell_counts), 1)
         for entry in range(groups.max()):
             lanes = np.flatnonzero(groups > entry)
             _, most, first_weight, first_chance, first_cell, cells = self.groups[
@@ -118,9 +118,9 @@ class Planting:
                 cell += first_cell
                 gap[lanes] = np.maximum(gap[lanes] - self.cell_amounts[cell], 0)
                 which, within = _pick(
-                    self.rectangles[3 * cell[:, None] + np.arange(3), MEAN_COUNT], uniforms.next(lanes)
+                    self.rectangles[per_cell * cell[:, None] + np.arange(per_cell), AMOUNT], uniforms.next(lanes)
                 )
-                own = self.rectangles[3 * cell + which]
+                own = self.rectangles[per_cell * cell + which]
                 ratio[lanes] *= inverse * within * own[:, MEAN_COUNT]
                 start = own[:, FIRST_START] + own[:, SPAN] * uniforms.next(lanes)
                 length = look_up(

@@ -1,4 +1,4 @@
-"""Replications of a fluid queue, drawn backward from now. Twin of kernels/fluid/fluid.h."""
+"""Replications of a fluid queue, drawn backward from now. Twin of kernels/fluid/path.h and fluid.h."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _EVENTS_AT_ONCE = 5e5  # bounds the twin's memory
 
 @dataclass(frozen=True, eq=False)
 class Proposals:
-    """In the order of their horizons."""
+    """In the order of their horizons. A reach is a proposal with one choice of how far its paths are drawn."""
 
     share: Array
     cumulative: Array
@@ -26,7 +26,7 @@ class Proposals:
     windows: Array  # untilted and tilted: the first and last passage times that it answers for, with the slopes there
     early: Array  # this and the next are for the scans
     late: Array
-    end: Array  # a path is drawn this far
+    end: Array  # by reach: a path is drawn this far
     first_rival: Integers  # the proposals whose windows meet its own
     end_rival: Integers
     notable: Array  # by member: no rival plants a shorter period
@@ -35,7 +35,7 @@ class Proposals:
     noise: Array  # of the mean rate of the short periods; negative if no forecast is made
     least_doubt: Array  # the relative spread that is assumed of a score on which all nodes agree
     typical_excess: Array
-    bins: Integers
+    bins: Integers  # by reach
     events: Array  # expected
 
     def rivals(self, proposal: Array) -> tuple[Array, Array]:
@@ -85,13 +85,28 @@ class FluidPlan(Kernel):
             score[smooth] = mean * planted.ratio[smooth] * np.exp(-planted.absence[smooth])
             chance[smooth] *= doubt
         chance = np.minimum(chance, 1)
-        drawn = np.flatnonzero(run_uniform < chance)
+        drawn, divisor = np.flatnonzero(run_uniform < chance), np.zeros(len(lanes))
         parts = np.cumsum(every.events[proposal[drawn]]) // _EVENTS_AT_ONCE
         for part in np.split(drawn, np.flatnonzero(np.diff(parts)) + 1) if drawn.size else ():
-            own, draws = self._draw(random, part, proposal[part], planted, spare_uniform[part], tick)
+            own, per_score, draws = self._draw(random, part, proposal[part], planted, spare_uniform[part], tick)
             score[part] += (own - score[part]) / chance[part]
+            divisor[part] = own / chance[part] * per_score
             steps[part] += draws
-        return np.column_stack([self.factor * score, np.zeros(len(lanes)), steps])
+        return np.column_stack([self.factor * score, divisor, steps])
+
+    def _reach(self, proposal: Array, spare_uniform: Array) -> Array:
+        return proposal
+
+    def _foreseen(self, proposal: Array) -> Array:
+        """How far a forecast looks."""
+        return np.asarray(self.proposals.late[proposal])
+
+    def _scan(self, rows: Stretches, proposal: Array, spare_uniform: Array) -> tuple[Array, Array, Array]:
+        """Each row's score, the time that stands for it, and its divisor per unit of score."""
+        score, time = self.statistic.scan(
+            rows, self.proposals.early[proposal], self.proposals.late[proposal], spare_uniform
+        )
+        return score, time, 0 * score
 
     def _weights(
         self, proposal: Array, time: Array, periods: LongPeriods, excess: Callable[[Array, Array], Array]
@@ -119,12 +134,12 @@ class FluidPlan(Kernel):
             Switches(periods.path, periods.start + periods.length, -surplus),
         ]
         scores, times = np.zeros((2, len(self.noise_nodes), len(proposal)))
-        for rows in sort_switches(Switches.joined([*edges, self._marks(proposal)]), every.late[proposal]):
+        for rows in sort_switches(Switches.joined([*edges, self._marks(proposal)]), self._foreseen(proposal)):
             own = proposal[rows.paths]
             for node, noise in enumerate(self.noise_nodes):
                 net = every.typical_excess[own] - self.drift + noise * every.noise[own]
-                scores[node, rows.paths], times[node, rows.paths] = self.statistic.scan(
-                    rows._replace(rates=rows.rates + net[:, None]), every.early[own], every.late[own], 0.0 * own
+                scores[node, rows.paths], times[node, rows.paths], _ = self._scan(
+                    rows._replace(rates=rows.rates + net[:, None]), own, 0.0 * own
                 )
         scores *= [every.responsibility(proposal, False, time) for time in times]
         weights = self.noise_weights[:, None] * scores
@@ -147,14 +162,15 @@ class FluidPlan(Kernel):
 
     def _draw(
         self, random: Random, lanes: Array, proposal: Array, planted: Planted, spare_uniform: Array, tick: Tick
-    ) -> tuple[Array, Array]:
-        """The weighted score of whole paths, and how many periods each took."""
+    ) -> tuple[Array, Array, Array]:
+        """The weighted score of whole paths, the divisor per unit of it, and how many periods each took."""
         every, own, tilt = self.proposals, planted.periods.of(lanes), planted.tilt[lanes]
-        horizon, end, paths = every.horizon[proposal], every.end[proposal], np.arange(len(lanes))
+        reach = self._reach(proposal, spare_uniform)
+        horizon, end, paths = every.horizon[proposal], every.end[reach], np.arange(len(lanes))
         last_horizon = np.minimum(every.horizon[every.end_rival[proposal] - 1], end)
         drawing = Drawing(
             lanes,
-            proposal,
+            reach,
             horizon,
             end,
             tilt,
@@ -180,11 +196,11 @@ class FluidPlan(Kernel):
             np.arange(len(found.path)) - np.searchsorted(found.path, found.path)
             < np.bincount(own.path, minlength=len(paths))[found.path]
         )
-        scores = np.zeros(len(paths))
+        scores, per_score = np.zeros((2, len(paths)))
         for rows in sort_switches(Switches.joined(switches + drawing.switches), end):
             tick()
             chosen = proposal[rows.paths]
-            score, time = self.statistic.scan(rows, every.early[chosen], every.late[chosen], spare_uniform[rows.paths])
+            score, time, per_score[rows.paths] = self._scan(rows, chosen, spare_uniform[rows.paths])
             hit = np.flatnonzero(score)
 
             def excess(path: Array, horizon: Array, rows: Stretches = rows, hit: Array = hit) -> Array:
@@ -193,6 +209,5 @@ class FluidPlan(Kernel):
             scores[rows.paths[hit]] = score[hit] * self._weights(
                 chosen[hit], time[hit], found.of(rows.paths[hit]), excess
             )
-        return np.where(scores != 0, ratio, 0) * scores * self.planting.stands(
-            proposal, horizon, found, is_planted
-        ), drawing.draws
+        stands = self.planting.stands(proposal, horizon, found, is_planted)
+        return np.where(scores != 0, ratio, 0) * scores * stands, per_score, drawing.draws

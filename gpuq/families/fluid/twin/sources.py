@@ -35,7 +35,7 @@ class Drawing:
     """By path: what its draws need to know, and what they add to."""
 
     lane: Array
-    proposal: Array
+    reach: Array
     horizon: Array
     end: Array
     tilt: Array
@@ -96,7 +96,7 @@ class Input:
     sums: Array
     cells: Array
     flow_rectangles: Array
-    flow_ranges: Integers  # by proposal: untilted, then tilted
+    flow_ranges: Integers  # by reach: untilted, then tilted
 
     def _stage_at(self, clock: Array, backward: Array) -> Array:
         return (((_bits(clock) - backward >> 52) - (_bits(self.stage_edges[1]) >> 52) + 2) >> 1).clip(
@@ -217,7 +217,7 @@ class Input:
     def draw_flows(self, random: Random, drawing: Drawing) -> Array:
         """Returns the logarithm of their likelihood ratio."""
         paths = len(drawing.lane)
-        first, end = self.flow_ranges[2 * drawing.proposal + (drawing.theta > 0)].T
+        first, end = self.flow_ranges[2 * drawing.reach + (drawing.theta > 0)].T
         owner, place = ragged_range(end - first)
         rectangles = self.flow_rectangles[first[owner] + place]
         means = rectangles[:, MEAN_COUNT] * np.exp(drawing.theta[owner] * rectangles[:, AMOUNT])

@@ -1,0 +1,315 @@
+// One replication of a fluid queue, drawn backward from now. Twin of gpuq/families/fluid/twin/replication.py; the
+// identities that it rests on open gpuq/families/fluid/planner.py.
+#pragma once
+#include "scans.h"
+#include "sources.h"
+
+struct Proposals {
+  GPUQ_FIELDS_Proposals;
+
+  // How far a proposal answers for a passage at this time: a tilted draw does so for fewer.
+  GPUQ_INLINE double responsibility(i64 proposal, bool tilted, double time) const {
+    const double* window = &windows[8 * proposal + 4 * tilted];
+    return clamp(lesser((time - window[0]) * window[1], (window[2] - time) * window[3]), 0.0, 1.0);
+  }
+};
+
+// A lane's scratch memory starts with this; the rivals' inputs, the bins and the switches follow.
+// The plan says how a passage is scanned, and how far a path is drawn: see fluid.h and overflow.h.
+template <class Plan>
+struct FluidPath {
+  typedef typename Plan::Passage Passage;
+  enum Phase { kPlanting, kSources, kFlows };
+  i64 proposal, phase;
+  double forecast, run_chance, reached, span, spare_uniform, steps;
+  Planted planted;
+  LongPeriods found;
+  Batch batch;
+  Flows flows;
+  Drawing drawing;
+  Uniforms uniforms;
+  Passage passage;
+  WindowScan queues[2];  // the score is what the first counts, less what the second does
+
+  GPUQ_INLINE i64 reach(const Plan& plan) const { return plan.reach(proposal, spare_uniform); }
+
+  // The balance heuristic's weight for this proposal, over its share. `excess(rival)` is the input beyond the mean by
+  // that rival's horizon.
+  template <class Excess>
+  GPUQ_INLINE double weight(const Plan& plan, double time, Excess excess) const {
+    const Proposals& all = plan.proposals;
+    const double known = greater(time * plan.foresight, plan.least_foresight);  // every rival has drawn this far
+    double own = 0, total = 0;
+    for (i64 other = all.first_rival[proposal]; other < all.end_rival[proposal]; ++other) {
+      double claim = all.responsibility(other, false, time);
+      if (claim == 0) continue;
+      const double density =
+          plan.planting.density(other, all.horizon[other], known, found, [&] { return excess(other); });
+      claim = (density < 0 ? all.responsibility(other, true, time) : claim) * all.share[other] * magnitude(density);
+      total += claim, own = other == proposal ? claim : own;
+    }
+    return own > 0 ? own / total / all.share[proposal] : 0;
+  }
+
+  // Scans the path that has the planted periods on a constant net rate.
+  template <class Scan>
+  GPUQ_INLINE void scan_planted(Scan& scan, double late, const Plan& plan, double net) const {
+    constexpr double sign = Scan::kDirection;
+    const double last = sign > 0 ? late : 0;
+    for (double now = last - late, next; now < last && !scan.decided(); now = next) {
+      double rate = net;
+      next = last;
+      for (int i = 0; i < found.count; ++i) {
+        const LongPeriod period = found.periods[i];
+        const double from = sign * (period.start + (sign < 0) * period.length);
+        const double to = sign * (period.start + (sign > 0) * period.length);
+        rate += from <= now && now < to ? plan.planting.surplus[period.member] : 0;
+        next = lesser(next, from > now ? from : to > now ? to : last);
+      }
+      scan.advance(sign * now, sign * next, rate);
+    }
+  }
+
+  GPUQ_INLINE double planted_score(const Plan& plan, double net, double& time) {
+    time = plan.proposals.late[proposal];
+    if (!plan.windowed()) {
+      Local<Passage> scan = passage;
+      plan.open(scan, proposal, 0);
+      scan_planted(scan, plan.foreseen(proposal), plan, net);
+      time = scan.time;
+      return scan.score();
+    }
+    double score = 0;
+    for (int newer = 0; newer < 2 && (score > 0 || !newer); ++newer) {
+      Local<WindowScan> scan = queues[0];
+      scan.open(plan.statistic, newer ? plan.proposals.early[proposal] : time);
+      scan_planted(scan, scan.start, plan, net);
+      score += newer ? -scan.total : scan.total;
+    }
+    return score;
+  }
+
+  // Forecasts the score from the planted periods, and returns how much the rest of the input may change it.
+  GPUQ_INLINE double make_forecast(const Plan& plan) {
+    const Proposals& all = plan.proposals;
+    const double typical = all.typical_excess[proposal];
+    double mean = 0, square = 0, most = 0, moment = 0;
+    GPUQ_ROLLED
+    for (i64 node = 0; node < plan.noise_nodes.size; ++node) {
+      const double net = typical - plan.drift + plan.noise_nodes[node] * all.noise[proposal];
+      double time, score = planted_score(plan, net, time);
+      score *= all.responsibility(proposal, false, time);
+      const double weighted = plan.noise_weights[node] * score;
+      mean += weighted, square += weighted * score, moment += weighted * time, most = greater(most, score);
+    }
+    forecast = 0;
+    const double least = all.least_doubt[proposal];
+    if (most == 0) return least;
+    const double own = weight(plan, moment / mean, [&](i64 other) {
+      double excess = typical * all.horizon[other];
+      for (int i = 0; i < found.count; ++i)
+        excess += plan.planting.surplus[found.periods[i].member] *
+                  clamp(all.horizon[other] - found.periods[i].start, 0.0, found.periods[i].length);
+      return excess;
+    });
+    forecast =
+        mean * own / all.responsibility(proposal, false, moment / mean) * planted.ratio * exponential(-planted.absence);
+    most = greater(most, plan.typical_score);
+    return square_root(least * least + (square - mean * mean) / (most * most));
+  }
+
+  // Picks a proposal and plants its long periods. Says whether the rest of the input is to be drawn.
+  GPUQ_OUTLINE bool plant(const Plan& plan, const Random& random, double* rivals) {
+    const Proposals& all = plan.proposals;
+    uniforms.open(0);
+    proposal = search(all.cumulative.data(), (int)all.share.size, uniforms.next(random));
+    const double run_uniform = uniforms.next(random);
+    spare_uniform = uniforms.next(random);
+    planted = plan.planting.plant(proposal, Plan::kRectanglesPerCell, plan.input.quantiles, plan.input.slotted, random,
+                                  uniforms, found);
+    forecast = plan.prior_forecast, run_chance = all.run_chance[proposal];
+    if (all.noise[proposal] >= 0 && plan.planting.theta[planted.tilt] == 0) run_chance *= make_forecast(plan);
+    run_chance = lesser(run_chance, 1.0);
+    if (run_uniform >= run_chance) return false;
+    plan.open(passage, proposal, spare_uniform);
+    queues[0].open(plan.statistic, all.late[proposal]), queues[1].open(plan.statistic, all.early[proposal]);
+    for (i64 i = all.end_rival[proposal] - all.first_rival[proposal]; i-- > 0;)
+      rivals[i] = plan.drift * all.horizon[all.first_rival[proposal] + i];
+    reached = 0, span = all.end[reach(plan)];
+    return true;
+  }
+
+  // A pass draws the whole path, and keeps the switches of the next `span` of time. One is enough unless they
+  // outnumber the memory.
+  GPUQ_INLINE void open_pass(const Plan& plan, double* rivals) {
+    const Proposals& all = plan.proposals;
+    drawing.horizon = all.horizon[proposal], drawing.end = all.end[reach(plan)];
+    drawing.tilt = planted.tilt, drawing.theta = plan.planting.theta[planted.tilt];
+    drawing.ratio = 1, drawing.log_ratio = all.log_factor[proposal], drawing.draws = 0;
+    drawing.notable = &all.notable[proposal * plan.input.rates.size];
+    drawing.last_horizon = lesser(all.horizon[all.end_rival[proposal] - 1], drawing.end);
+    Switches& switches = drawing.switches;
+    switches.bins = (Bin*)(rivals + plan.most_rivals), switches.stored = (Switch*)(switches.bins + plan.most_bins);
+    switches.capacity = plan.most_switches;
+    if (plan.input.slotted) span = round_up(span);
+    const double near = reached, far = lesser(reached + span, drawing.end);
+    switches.open(plan.windowed() ? drawing.end - far : near, plan.windowed() ? drawing.end - near : far,
+                  plan.input.stage_edges[1], all.bins[reach(plan)], plan.input.slotted);
+    const Span<double>& constants = plan.input.constant_rates;
+    for (i64 i = 0; i < constants.size && constants[i] < drawing.end; i += 2)
+      switches.add(constants[i], constants[i + 1]);
+    found.count = found.planted;
+    for (int i = 0; i < found.planted; ++i) {
+      const LongPeriod period = found.periods[i];
+      switches.add(period.start, plan.input.rates[period.member]);
+      switches.add(period.start + period.length, -plan.input.rates[period.member]);
+    }
+    batch.group = batch.role = batch.first = batch.size = batch.active = 0;
+    phase = kSources;
+  }
+
+  // Readies the next sources, and says whether any were left.
+  GPUQ_INLINE bool open_batch(const Plan& plan) {
+    const Input& input = plan.input;
+    const LongPeriod* periods = found.periods;
+    for (batch.first += batch.size; batch.group < input.contexts.size;) {
+      int first_planted = 0, planted_count = 0;
+      for (int i = 0; i < found.planted; ++i) {
+        const i64 group = plan.planting.group_of[periods[i].member];
+        first_planted += group < batch.group, planted_count += group == batch.group;
+      }
+      const i64 sources = input.source_counts[batch.group];
+      const i64 wanted = batch.role == Batch::kUnplanted ? sources - planted_count : sources ? planted_count : 0;
+      batch.size = lesser<i64>(wanted - batch.first, kRound);
+      if (batch.size > 0) {
+        batch.stream = 2 + (batch.group << 14 | batch.role << 12 | batch.first / kRound);
+        batch.draw = batch.active = 0;
+        const double stop = lesser(drawing.end, input.constant_from[batch.group]);
+        for (int place = 0; place < batch.size; ++place) {
+          double clock = 0;
+          i64 context = input.contexts[batch.group] - Input::kStartContext;
+          i64 identity = input.first_source[batch.group] + batch.first + place;
+          if (batch.role != Batch::kUnplanted) {
+            const LongPeriod period = periods[first_planted + batch.first + place];
+            clock = period.start + (batch.role == Batch::kAfterPlanted ? period.length : 0);
+            context = input.state_of[period.member], identity = period.source;
+          }
+          batch.clock[batch.active] = clock, batch.rate[batch.active] = 0;
+          batch.context[batch.active] = context, batch.identity[batch.active] = identity;
+          batch.active += batch.role == Batch::kBeforePlanted ? clock > 0 : clock < stop;
+        }
+        if (batch.active) return true;
+        batch.first += batch.size;
+        continue;
+      }
+      batch.role = (batch.role + 1) % Batch::kRoles, batch.group += batch.role == 0, batch.first = 0;
+    }
+    return false;
+  }
+
+  // Adds this pass's part of the net input up to each rival's horizon, and returns the rate at the pass's far end.
+  GPUQ_INLINE double add_inputs(const Plan& plan, const Switches& switches, double* rivals) const {
+    const Proposals& all = plan.proposals;
+    double rate = switches.opening_rate, input = 0, from = switches.low;
+    i64 other = all.first_rival[proposal];
+    const i64 end = all.end_rival[proposal];
+    rivals -= other;
+    while (other < end && all.horizon[other] <= from) ++other;
+    for (i64 bin = 0; bin < switches.bin_count; ++bin) {
+      const double to = switches.edge(bin + 1);
+      for (; other < end && all.horizon[other] <= to; ++other)
+        rivals[other] += input + switches.input_within(bin, rate, from, all.horizon[other]);
+      input += rate * (to - from) + (switches.bins[bin].change * to - switches.bins[bin].moment);
+      rate += switches.bins[bin].change, from = to;
+    }
+    for (; other < end; ++other) rivals[other] += input;
+    return rate;
+  }
+
+  // Scans what a pass kept. Returns true, with the score, once the path is known.
+  GPUQ_OUTLINE bool close_pass(const Plan& plan, double* rivals, double& score) {
+    const Local<Switches> switches = drawing.switches;
+    const double* window = &plan.proposals.windows[8 * proposal];
+    steps += drawing.draws;
+    if (switches.overflowed()) {
+      span *= 0.8 * switches.capacity / switches.count;
+      score = from_bits(-1);  // NaN, should more switches fall on one instant than the memory holds
+      return !(span > greater(1e-12 * reached, plan.input.slotted ? 0.5 : 1e-200));
+    }
+    double time = plan.proposals.late[proposal];
+    score = 0;
+    if (plan.windowed()) {
+      const double rate = add_inputs(plan, switches, rivals);
+      for (int newer = 0; newer < 2 && queues[newer].start > switches.low; ++newer) {
+        Local<WindowScan> scan = queues[newer];
+        WindowBounds bounds = {scan.start, plan.statistic.window, scan.content, 0, 0, 0, 1e300};
+        switches.replay(bounds, rate);
+        if (switches.low == 0 && bounds.most < plan.statistic.least_counted) break;
+        scan.statistic = &plan.statistic, scan.fall = -bounds.floor, scan.floor_time = bounds.floor_time;
+        switches.replay(scan, rate);
+        queues[newer] = scan;
+      }
+      score = queues[0].total - queues[1].total;
+    } else {
+      Local<Passage> scan = passage;
+      plan.attach(scan);
+      switches.replay(scan, switches.opening_rate);
+      passage = scan, time = scan.time;
+      if (scan.decided() && !(time > window[0] && time >= 0 && time < window[2])) return true;
+      add_inputs(plan, switches, rivals);
+      score = scan.score();
+    }
+    reached += span;
+    if (switches.count < switches.capacity / 4) span *= 3;
+    if (reached < drawing.end) return false;
+    score *= plan.planting.stands(proposal, drawing.horizon, found);
+    if (score == 0) return true;
+    rivals -= plan.proposals.first_rival[proposal];
+    score *= weight(plan, time, [&](i64 other) { return rivals[other]; });
+    if (score != 0) score *= planted.ratio * drawing.ratio * exponential(drawing.log_ratio);
+    return true;
+  }
+
+  GPUQ_INLINE bool step(const Plan& plan, const Random& random, Outcome& outcome) {
+    double* rivals = (double*)(this + 1);
+    double score = 0;
+    if (phase == kSources) {
+      if (batch.active || open_batch(plan)) {
+        plan.input.draw_round(random, batch, drawing, found);
+        return false;
+      }
+      const i64* range = &plan.input.flow_ranges[4 * reach(plan) + 2 * (drawing.theta > 0)];
+      flows.position = flows.mean_count = 0, flows.rectangle = range[0] - 1, flows.draw = 0;
+      flows.end = range[1] > range[0] ? range[1] : -1;
+      phase = kFlows;
+    }
+    if (phase == kFlows && flows.rectangle < flows.end) {
+      plan.input.draw_flows(random, flows, drawing, found);
+      return false;
+    }
+    const bool drawn = phase == kFlows;
+    if (drawn ? !close_pass(plan, rivals, score) : plant(plan, random, rivals)) {
+      open_pass(plan, rivals);
+      return false;
+    }
+    outcome = {plan.factor * (forecast + (drawn ? (score - forecast) / run_chance : 0)),
+               plan.divisor(passage, drawn ? score / run_chance : 0), steps};
+    return true;
+  }
+};
+
+template <class OwnPlan>
+struct FluidPathKernel {
+  typedef OwnPlan Plan;
+  typedef FluidPath<Plan> Path;
+  static_assert(sizeof(Path) <= 8 * 1200, "see PATH_WORDS in gpuq/families/fluid/twin/replication.py");
+
+  GPUQ_INLINE void start(const Plan&, const Random&, double* scratch) {
+    Path& path = *(Path*)scratch;
+    path.phase = Path::kPlanting, path.steps = 1;
+  }
+
+  GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* scratch, Outcome& outcome) {
+    return ((Path*)scratch)->step(plan, random, outcome);
+  }
+};
