@@ -8,7 +8,8 @@ from gpuq.arrays import Array
 from gpuq.estimators.plan import Plan
 from gpuq.families.base import Family, Question
 from gpuq.families.fbm.model import FractionalBrownian
-from gpuq.families.fbm.noise import fbm_plan, fractional_noise, noise_spectrum
+from gpuq.families.fbm.noise import fractional_noise, noise_spectrum
+from gpuq.families.fbm.planner import fbm_plan
 from gpuq.families.traces import Extent
 from gpuq.theory.statement import NotApplicable, Statement
 
@@ -28,7 +29,7 @@ class FbmFamily(Family[FractionalBrownian]):
     bounds = {"Norros's bound": norros_bound}
 
     def plan(self, question: Question[FractionalBrownian], method: str) -> Plan:
-        return fbm_plan(question.model, question.level, method)
+        return fbm_plan(question.model, question.level, question.horizon, method)
 
     def asymptote(self, question: Question[FractionalBrownian]) -> Statement:
         raise NotApplicable("only the logarithm of this tail has a known first-order form")

@@ -17,5 +17,8 @@ class FractionalBrownian(Model):
     hurst: Annotated[Positive, Field(lt=1)]
     capacity: Positive
 
+    def _horizon_unit(self) -> str:
+        return "slots"
+
     def _offered_and_served(self) -> tuple[float, float]:
         return self.mean, self.capacity

@@ -1,4 +1,5 @@
-"""A slotted queue fed by fractional Gaussian noise: Q is the maximum over n of S_n - drift * n.
+"""A slotted queue fed by fractional Gaussian noise: Q is the maximum over n of S_n - drift * n, up to the
+horizon if there is one.
 
 Let A_n be the event that the walk is above a barrier at time n, a little under the level, and N the number of such
 times. Overflow implies N >= 1, so counting each path once at each of them gives
@@ -17,9 +18,8 @@ import numpy as np
 
 from gpuq.arrays import Array
 from gpuq.estimators.philox import Random
-from gpuq.estimators.plan import Kernel, OutOfReach, Plan, Tick
-from gpuq.families.fbm.model import FractionalBrownian
-from gpuq.families.fbm.tuning import BARRIER_SLACK, CONDITIONINGS, MAX_HORIZON, PILOT_RANGE, PILOT_SLOTS, TRUNCATION
+from gpuq.estimators.plan import Kernel, Tick
+from gpuq.families.fbm.tuning import CONDITIONINGS
 
 
 def noise_spectrum(hurst: float, length: int) -> Array:
@@ -48,10 +48,11 @@ class NoisePlan(Kernel):
     level: float
     slack: float  # level less barrier
     horizon: int
+    drawn: int  # at least as many slots: an even length that suits the FFT
     conditioned: bool
 
     def batch_size(self) -> int:
-        return int(np.clip(65_536 // self.horizon, 1, 4096))
+        return int(np.clip(65_536 // self.drawn, 1, 4096))
 
     @cached_property
     def _tables(self) -> tuple[Array, Array, Array, Array]:
@@ -62,17 +63,16 @@ class NoisePlan(Kernel):
         barrier = (self.level - self.slack + self.drift * np.arange(1, self.horizon + 1)) / np.sqrt(
             power[self.horizon + 1 :]
         )
-        return noise_spectrum(self.hurst, self.horizon), power, barrier, np.cumsum(ndtr(-barrier))
+        return noise_spectrum(self.hurst, self.drawn), power, barrier, np.cumsum(ndtr(-barrier))
 
     def _walks(self, random: Random, spectrum: Any) -> Any:
-        xp, half = random.xp, self.horizon // 2 + 1
+        xp, half = random.xp, self.drawn // 2 + 1
         lane, draw = xp.arange(random.count, dtype=np.uint64)[:, None], xp.arange(half, dtype=np.uint64)[None, :]
         words = random.words(lane, np.uint64(0), draw)
-        u, v = (
-            (xp.concatenate(pair, axis=1)[:, : self.horizon + 1] + 0.5) * 2.0**-32 for pair in (words[:2], words[2:])
-        )
+        u, v = ((xp.concatenate(pair, axis=1)[:, : self.drawn + 1] + 0.5) * 2.0**-32 for pair in (words[:2], words[2:]))
         radius, angle = xp.sqrt(-2 * xp.log(u)), (2 * np.pi * v).astype(np.float32)
-        return xp.cumsum(fractional_noise(spectrum, radius * xp.cos(angle), radius * xp.sin(angle), xp), axis=1)
+        noise = fractional_noise(spectrum, radius * xp.cos(angle), radius * xp.sin(angle), xp)
+        return xp.cumsum(noise[:, : self.horizon], axis=1)
 
     def outcomes(self, random: Random, tick: Tick) -> Array:
         from scipy.special import ndtr, ndtri
@@ -96,26 +96,3 @@ class NoisePlan(Kernel):
             above = xp.maximum(xp.count_nonzero(path > self.level - self.slack, axis=1), 1)
             score += (path.max(axis=1) > self.level) * (cumulative[-1] / CONDITIONINGS) / above
         return np.column_stack([score if xp is np else score.get(), 0 * lanes, 0 * lanes + horizon])
-
-
-def fbm_plan(model: FractionalBrownian, level: float, method: str) -> Plan:
-    from scipy.fft import next_fast_len
-    from scipy.special import log_ndtr
-
-    drift, level, hurst = model._drift() / model.std, level / model.std, model.hurst
-    times = np.unique(np.round(1.02 ** np.arange(2400)))
-    distance = (level + drift * times) / times**hurst
-    log_chance, best = log_ndtr(-distance), int(np.argmin(distance))
-    # Past the likeliest time the chances fall, so each stretch adds at most its length times its first chance.
-    beyond = np.cumsum((np.exp(log_chance[:-1] - log_chance[best]) * np.diff(times))[::-1])[::-1]
-    enough = np.flatnonzero((beyond < TRUNCATION) & (np.arange(len(beyond)) > best))
-    if not enough.size or times[enough[0]] > MAX_HORIZON:
-        needed = f"{times[enough[0]]:.3g}" if enough.size else "far more"
-        raise OutOfReach(f"paths would need {needed} slots, and the limit is {MAX_HORIZON:,}; use longer slots")
-    horizon = 2 * next_fast_len(max(int(times[enough[0]]) // 2 + 1, 8), real=True)
-    slack = BARRIER_SLACK * times[best] ** hurst / max(distance[best], 1) * (times[best] > 2)
-    kernel = NoisePlan(hurst, drift, level, slack, horizon, conditioned=method != "crude")
-    doubt = float(beyond[enough[0]] * np.exp(log_chance[best]))
-    pilot = int(np.clip(PILOT_SLOTS / horizon, *PILOT_RANGE))
-    name, one_time = "crude" if method == "crude" else "importance", float(np.exp(log_chance[best]))
-    return Plan(name, kernel, minimum=PILOT_RANGE[0], pilot=pilot, doubt=doubt, lower_bound=one_time)

@@ -83,18 +83,38 @@ class Clumps:
     @cached_property
     def _errors(self) -> tuple[Array, Array]:
         """Lags, and the error from all longer ones."""
-        lags = geometric_grid(min(self.goal.slowest, self.horizon / 2), self.horizon, _LAG_RATIO)
+        lags = geometric_grid(self.goal.slowest, max(self.horizon, _LAG_RATIO * self.goal.slowest), _LAG_RATIO)
         excess = np.array([self._from_lasting(lag) for lag in lags[:-1]]) + self._from_returns(lags)
         return lags, np.append(np.cumsum((self.rate * np.diff(lags) * excess)[::-1])[::-1], 0)
 
-    def beyond(self, lag: float) -> float:
+    def _beyond(self, lag: float) -> float:
         """The share of the overflows that may follow another by more than this, beyond those of a Poisson process."""
         lags, errors = self._errors
         return min(float(errors[max(np.searchsorted(lags, lag, "right") - 1, 0)]), 1.0)
 
-    def least_hazard(self, look_back: float) -> float:
-        """As a share of the one that paths of this length give."""
-        error, hazard = self.beyond(look_back), self.rate * self.horizon
+    def repeated(self, lag: float) -> float:
+        """Roughly the share of the overflows that follow another by more than this, in its busy period too."""
+        goal = self.goal
+        making_up = sum(
+            member.sources * member.starts * lag * float(member.law.sf(lag * max(goal.drift, 0) / member.surplus))
+            for member, _ in self._raised
+        )
+        return min(self._beyond(lag) + making_up * (lag < goal.slowest), 1.0)
+
+    def hazard_doubt(self, look_back: float) -> float:
+        """The relative error of the hazard from paths of this length."""
+        if look_back >= self.horizon:
+            return 0.0
+        error, rate, hazard = self._beyond(look_back), self.rate, self.rate * self.horizon
+        # That error is of second order. A rare quiet spell may leave far more chance than exp(-hazard).
         quiet = min(remembered(self.goal, self.horizon / 2), 2 * error / hazard) if hazard > 2 else 0.0
-        # The second-order error misses a rare quiet spell, which may leave far more chance than exp(-hazard).
-        return max(-float(np.logaddexp(-hazard * (1 - error), math.log(quiet + 1e-300))) / hazard, 0.0)
+        if quiet > 0:
+            error = 1 + float(np.logaddexp(-hazard * (1 - error), math.log(quiet))) / hazard
+        # The divisor is right only to first order.
+        divided = rate * look_back**2 / self.horizon + (rate * self.goal.lag) ** 2 + rate * self.goal.traffic.slotted
+        return min(error + divided, 1.0)
+
+    def chance_doubt(self, look_back: float) -> float:
+        """The same for the chance of an overflow."""
+        hazard = self.rate * self.horizon
+        return 1 - math.expm1(-hazard * (1 - self.hazard_doubt(look_back))) / math.expm1(-hazard)

@@ -33,7 +33,8 @@ class Design:
     tilts: Tilts | None = None
     prompt: float = 0.0  # proposals up to this horizon answer for passages from time 0 on
     tilted_responsibility: tuple[float, ...] = tuning.TILTED_RESPONSIBILITY
-    sure: float = 0.0  # the chance of the likeliest target, without rare luck from the short periods
+    likeliest: float = 0.0  # the chance of the likeliest target, on the high side
+    sure: float = 0.0  # the same without rare luck from the short periods
 
 
 def _sensitivity(horizons: list[Horizon], total: float) -> tuple[Sensitivity, Array]:
@@ -167,7 +168,7 @@ def design_for(goal: Goal, *, crude: bool) -> Design:
     tilts_matter = max(refined.lucky_share, tilted_share) > tuning.MINOR_TILTS
     responsibility = tuning.TILTED_RESPONSIBILITY if tilts_matter else tuning.MINOR_TILTED_RESPONSIBILITY
     sure = max(outlook.sure for outlook in survey.outlooks)
-    return Design(goal, survey.grid, stages, proposals, bias, refined.tilts, prompt, responsibility, sure)
+    return Design(goal, survey.grid, stages, proposals, bias, refined.tilts, prompt, responsibility, likeliest, sure)
 
 
 def counting_design(goal: Goal, *, crude: bool) -> Design:

@@ -41,7 +41,7 @@ def lasting_sets(time: float, raised: Iterable[tuple[Member, float]]) -> Sets:
     """Where each of these members has this many times its usual number of periods that go on for this time."""
     sets = Sets(*np.zeros((3, 1)))
     for member, factor in raised:
-        if (usual := lasting_count(member, time)) < 1e-60:
+        if (usual := lasting_count(member, time)) * factor < 1e-60 or usual < 1e-200:
             continue
         mean, sources = usual * factor, math.inf if member.group.arrival_rate else member.sources
         least, most = max(mean - _WIDTH * math.sqrt(mean), 0), min(mean + _WIDTH * (math.sqrt(mean) + 1), sources)

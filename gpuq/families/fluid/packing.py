@@ -126,7 +126,7 @@ def _source_rows(
 def _flow_rectangles(
     goal: Goal, stages: Stages, proposals: Sequence[Proposal], ends: Array, tilts: Tilts | None
 ) -> tuple[Array, Array]:
-    """The rectangles, and the range of them for each reach: untilted, then tilted. `ends` has a row for each proposal."""
+    """The rectangles, and their range for each reach: untilted, then tilted. `ends` has a row for each proposal."""
     flows = [Flows(goal, position, stages) for position, member in enumerate(goal.members) if member.group.arrival_rate]
     parts, ranges, count = [np.empty((0, 8))], np.zeros((*ends.shape, 2, 2), dtype=np.int64), 0
     for proposal, own_ends, own_ranges in zip(proposals, ends.tolist(), ranges, strict=True):

@@ -121,5 +121,5 @@ def rise_goal(tail: Goal) -> RiseGoal:
     long = _with_lag(goal, tuning.POWER_LAG * draining)
     if long.lag > short and (survey := _peak_survey(long)).lucky_share <= tuning.MOST_AVERAGED_LUCK:
         gain = math.log(max(o.strict.chance for o in survey.outlooks) / chance + NEVER)
-        return _with_lag(goal, max(long.lag / max(gain / tuning.LAG_GAIN, 1), short))
+        return _with_lag(goal, max(long.lag / max(gain / tuning.POWER_LAG_GAIN, 1), short))
     return _with_lag(goal, short)

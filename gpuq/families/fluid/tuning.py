@@ -81,9 +81,9 @@ SWITCHES_PER_BIN, MOST_BINS = 5, 2**16
 MOST_SWITCHES = 2**21  # 50 MB; a longer path is drawn once for each part that fits
 REDRAWN_WORK = 0.1  # the share by which that may add to the work; more: less memory, so more lanes on a GPU
 
-# Overflow: the lag between the two queues. Longer: more paths score, but a rise may begin further from where it is aimed.
+# Overflow: the lag between the two queues. Longer: more paths score, but their weights are less even.
 POWER_LAG = 0.4  # of the time in which the level drains, where long periods carry the answer
-LAG_GAIN = 1.5  # about the most that a lag adds to ln(chance of what is aimed at)
+POWER_LAG_GAIN, LAG_GAIN = 1.5, 2.5  # about the most that a lag adds to ln(chance of what is aimed at): then, and else
 SCORING_SHARE = 0.2  # of the paths that reach a target; smaller: more horizons and tilts are planned
 RISE_STEEPNESS = 2.0  # short periods add to both ends of a rise, so leaving them out costs this many times more
 SLOW_RISE, SLOW_RISE_POWER = 1.5, 4  # a rise of over this many times the slowest crossing is rarer by this power
@@ -91,8 +91,9 @@ LASTING = 3.0  # slowest crossings: a period that outlasts a horizon by more add
 LEAST_SET_SHARE = 1e-3  # of the answer: rarer sets of lasting periods do not count as a way to cross the level
 
 # Overflow: how far back a path looks for an earlier one.
-DRAINS_SEEN = 1.2  # every path goes on for this many times as long as the level takes to drain, and for a lag
+DRAINS_SEEN, LAGS_SEEN = 1.2, 8  # every path goes on while the level drains this many times, or for this many lags
 LOOK_BACK_RATIO = 4.0  # between the lengths that some paths go on for after that
+RUNG_WORK = 0.3  # each of those adds this share of the work of the one before, unless it is likely to matter
 SEEN_PER_CLUMP = 30  # times the share of overflows that may follow one that far back: the chance to look there
 # The look-back grows while the allowance for the exponential law is over the first of a pair, and a path then has fewer
 # periods than the second, beyond ten times its own.
@@ -100,6 +101,7 @@ LOOK_BACK_WORK = ((5e-4, 2e3), (4e-3, 1e5))
 COMMON_OVERFLOW = 0.2  # a likelier one within the look-back is simulated under the true law
 CERTAIN_HAZARD = 40.0  # a horizon is cut where the hazard reaches this: 1 - exp(-40) rounds to 1
 RATE_PILOT_EVENTS, RATE_PILOT_RANGE = 2e5, (300, 1000)  # the work and the replications of a first look at the rate
+TRUSTED_DOUBT = 0.25  # that look takes a forecast with less doubt for the score
 FEWEST_RISES = 8  # that look grows, up to RATE_PILOT_GROWTH times, until so many have scored
 RATE_PILOT_GROWTH = 16
 LEAST_SCORING_SHARE = 1e-3  # if the look finds less, other routes may hide under one that seldom scores

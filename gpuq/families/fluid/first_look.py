@@ -1,0 +1,120 @@
+"""The overflow kernel for a design, and a small run of its twin, which shows how often overflows come.
+
+The survey's chances err on the high side by orders of magnitude, and the look-back must be set from the true rate.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gpuq.arrays import Array, coarsen
+from gpuq.estimators.philox import Random
+from gpuq.estimators.plan import planning_tick
+from gpuq.families.base import Question
+from gpuq.families.fluid import tuning
+from gpuq.families.fluid.design import Design, design_for
+from gpuq.families.fluid.kernel import LookBack, build_kernel, drawn_shares, statistic_of
+from gpuq.families.fluid.lasting import crossing_time
+from gpuq.families.fluid.model import Fluid
+from gpuq.families.fluid.proposals import UNTILTED
+from gpuq.families.fluid.rises import RiseGoal
+from gpuq.families.fluid.twin.overflow import Ages, OverflowPlan
+
+_ENDLESS = 2.0**100  # ages: only rises that are not repeated then count
+_LATE_SHARE = 0.02  # of the proposals: the twin is too slow for their long paths
+
+
+def overflow_kernel(
+    question: Question[Fluid], design: Design, horizon: float, lag: float, look_back: LookBack
+) -> OverflowPlan:
+    youngest = math.fmod(horizon, lag) or lag
+    seen = (look_back.end - lag / 2 - youngest) / lag + 1 if look_back.end < horizon else 0.0
+    ages = Ages(lag, youngest, float(round((horizon - youngest) / lag) + 1), seen, look_back.chances)
+    return OverflowPlan(**vars(build_kernel(design, statistic_of(question, design.goal), 1.0, look_back)), ages=ages)
+
+
+@dataclass(frozen=True, eq=False)
+class FirstLook:
+    question: Question[Fluid]
+    goal: RiseGoal
+
+    @cached_property
+    def design(self) -> Design:
+        return design_for(self.goal, crude=False)
+
+    @cached_property
+    def margin(self) -> float:
+        """Every path goes on for this long."""
+        draining, lag = tuning.DRAINS_SEEN * float(crossing_time(self.goal, 0.0)), self.goal.lag
+        return lag + min(max(draining, 3 * lag), tuning.LAGS_SEEN * lag)
+
+    def kernel(self, horizon: float, look_back: LookBack) -> OverflowPlan:
+        kernel = overflow_kernel(self.question, self.design, horizon, self.goal.lag, look_back)
+        return replace(kernel, typical_score=max(kernel.ages.count - self.goal.climb / self.goal.lag, 1))
+
+    @cached_property
+    def _short(self) -> OverflowPlan:
+        return self.kernel(self.goal.deadline, LookBack(np.array([self.margin])))
+
+    @cached_property
+    def events(self) -> float:
+        """What a path costs that is drawn."""
+        drawn = drawn_shares(self._short)
+        return float(tuning.FORECAST_EVENTS + drawn @ self._short.proposals.events / drawn.sum())
+
+    @property
+    def least_look_back(self) -> float:
+        return max(float(self._short.proposals.end.max()), tuning.LOOK_BACK_RATIO * self.goal.slowest)
+
+    @cached_property
+    def _rough(self) -> OverflowPlan:
+        """It draws no path that is forecast well, or that only guards the weights."""
+        every = self._short.proposals
+        tilted, guard = np.transpose([((p.columns != UNTILTED).any(), p.is_guard) for p in self.design.proposals])
+        trusted = (every.noise >= 0) & (every.least_doubt < tuning.TRUSTED_DOUBT)
+        runs = (tilted | ~(trusted | guard)) & (every.cumulative[:-1] < 1 - _LATE_SHARE)
+        every = replace(every, run_chance=every.run_chance * runs, least_doubt=every.least_doubt * ~trusted)
+        return replace(self._short, proposals=every, typical_score=math.inf)
+
+    @cached_property
+    def _size(self) -> int:
+        events = drawn_shares(self._rough) @ self._rough.proposals.events + 1
+        return int(np.clip(tuning.RATE_PILOT_EVENTS / events, *tuning.RATE_PILOT_RANGE))
+
+    def _scores(self, ages: float, first: int, count: int) -> Array:
+        kernel = replace(self._rough, ages=replace(self._rough.ages, count=ages))
+        return kernel.outcomes(Random(0, first, count), planning_tick.get())[:, 0]
+
+    @cached_property
+    def _lone_rises(self) -> Array:
+        """The scores of the rises that no other soon follows, as chances within one lag."""
+        scores = np.empty(0)
+        while np.count_nonzero(scores) < tuning.FEWEST_RISES and len(scores) < tuning.RATE_PILOT_GROWTH * self._size:
+            more = self._scores(_ENDLESS, len(scores), len(scores) or self._size) / _ENDLESS
+            scores = np.append(scores, more * (np.abs(more) > 1e-15 * self.design.likeliest))
+        return scores
+
+    @property
+    def rate(self) -> float:
+        """Of those rises; 0 if none was seen."""
+        return float(coarsen(np.array(max(self._lone_rises.mean(), 0) / self.goal.lag), 8))
+
+    @property
+    def scoring(self) -> float:
+        """The share of the replications that showed one."""
+        return np.count_nonzero(self._lone_rises) / len(self._lone_rises)
+
+    @cached_property
+    def _early_chance(self) -> float:
+        """Of an overflow within the time that one takes."""
+        if self.design.likeliest * self.goal.slowest / self.goal.lag < tuning.COMMON_OVERFLOW / 10:
+            return 0.0
+        ages = min(self._short.ages.count, math.ceil(self.goal.slowest / self.goal.lag))
+        return float(coarsen(self._scores(ages, 0, self._size).mean(), 8))
+
+    def chance_within(self, time: float) -> float:
+        """Of an overflow, roughly, where that is not small."""
+        early = self._early_chance
+        return early if time <= self.goal.slowest or early > tuning.COMMON_OVERFLOW else early + self.rate * time
