@@ -6,17 +6,23 @@ state more or less often than usual. For each, the overflow is blamed on one sta
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from gpuq.arrays import Array, geometric_grid
+from gpuq.families.fluid import tuning
 from gpuq.families.fluid.lasting import crossing_time, lasting_count, lasting_sets, remembered
 from gpuq.families.fluid.members import Member
+from gpuq.families.fluid.proposals import Refinement
 from gpuq.families.fluid.rises import RiseGoal
+from gpuq.families.fluid.survey import NEVER, Survey
 
 _LAG_RATIO = 2.0
+_PLANNING_MARGIN = 1.15  # a power of the ratio of two rough chances
 _SHARP_CUT = np.array([3.0, -3, 1])  # of exp(-s u), exp(-2 s u) and exp(-3 s u): their sum is flat up to u = 1 / 3 s
 
 
@@ -38,7 +44,12 @@ def _extra_starts(member: Member, times: Array) -> Array:
 class Clumps:
     goal: RiseGoal
     rate: float
-    horizon: float
+    is_measured: bool  # or else the rate is a bound
+
+    @property
+    def horizon(self) -> float:
+        """Cut where an overflow is certain."""
+        return min(self.goal.deadline, tuning.CERTAIN_HAZARD / self.rate if self.is_measured else math.inf)
 
     @cached_property
     def _depth(self) -> float:
@@ -49,48 +60,70 @@ class Clumps:
         usual, goal = max(usual, 1e-100), self.goal
         factors = 1 + np.geomspace(1e-3, 1e3 / min(usual, 1), 800)
         factor = float(factors[np.argmax(usual * (factors * np.log(factors) - factors + 1) > self._depth)])
+        factor = min(factor, 1 + 1 / (self.rate * max(goal.level / goal.fastest, goal.instant)))  # rises take time
         if goal.level > 0 and goal.drift > 0:  # a small surplus can help only so much
             factor = min(
                 factor, math.exp(min(self._depth * member.surplus * max(goal.climb / goal.level, 2 / goal.drift), 700))
             )
         return factor if member.group.arrival_rate else min(factor, member.sources / usual)
 
+    def _likelier_under(self, member: Member) -> float:
+        """How much likelier an overflow is if one period of this member lasts, by the planner's own chances."""
+        goal = self.goal
+        traffic = replace(goal.traffic, capacity=goal.traffic.capacity - member.surplus)
+        if traffic.drift <= 0:
+            return math.inf
+        raised = Refinement(Survey(replace(goal, traffic=traffic, climb=goal.deadline)), crude=True)
+        sure = max(outlook.sure for outlook in raised.horizons)
+        return max((raised.likeliest / self._likeliest) ** _PLANNING_MARGIN, sure / (self.rate * goal.lag), 1.001)
+
+    @cached_property
+    def _likeliest(self) -> float:
+        return Refinement(Survey(self.goal), crude=True).likeliest + NEVER
+
     @cached_property
     def _raised(self) -> list[tuple[Member, float]]:
-        rising = [member for member in self.goal.members if member.surplus > 0]
-        return [(member, self._most_blamed(member, lasting_count(member, self.goal.climb))) for member in rising]
+        """Each member that adds to the input, and by what factor its lasting periods are likelier at an overflow."""
+        goal = self.goal
+        factors = {m: self._most_blamed(m, lasting_count(m, goal.climb)) for m in goal.members if m.surplus > 0}
+        worst = {m: sum(self._from_lasting([(m, factor)])) for m, factor in factors.items()}
+        for member in sorted(worst, key=lambda member: -worst[member])[: tuning.MOST_FROZEN]:
+            if worst[member] > tuning.LOOK_BACK_WORK[0][0]:
+                factors[member] = min(factors[member], self._likelier_under(member))
+        return list(factors.items())
 
-    def _from_lasting(self, lag: float) -> float:
-        """r(lag) / r - 1, for overflows with none between them."""
-        sets = lasting_sets(lag, self._raised)
-        # Periods that fill the buffer by themselves have done so again before; any others, at a rate above 1 / lag.
-        seen = (sets.surplus > self.goal.drift) & (2 * crossing_time(self.goal, sets.surplus) < lag)
-        log_ratio = sets.log_ratio.clip(-300, 300)
-        moved = np.abs(np.exp(sets.log_chance) * np.expm1(-log_ratio))
-        return float((moved * ~seen) @ np.minimum(np.abs(np.expm1(log_ratio)), 1 / (self.rate * lag)))
+    @cached_property
+    def _lags(self) -> Array:
+        return geometric_grid(self.goal.slowest, max(self.horizon, _LAG_RATIO * self.goal.slowest), _LAG_RATIO)
 
-    def _from_returns(self, lags: Array) -> Array:
-        """The same, between each lag and the next."""
-        total = np.zeros(len(lags) - 1)
+    def _from_lasting(self, raised: list[tuple[Member, float]]) -> Iterator[float]:
+        """The error from each lag to the next."""
+        for lag, following in pairwise(self._lags):
+            sets = lasting_sets(lag, raised)
+            # Periods that fill the buffer by themselves have done so again before; any others, at a rate over 1 / lag.
+            seen = (sets.surplus > self.goal.drift) & (crossing_time(self.goal, sets.surplus) <= lag)
+            log_ratio = sets.log_ratio.clip(-300, 300)
+            moved = np.abs(np.exp(sets.log_chance) * np.expm1(-log_ratio)) * ~seen
+            yield float(moved @ np.minimum(self.rate * np.abs(np.expm1(log_ratio)), 1 / lag)) * (following - lag)
+
+    def _from_returns(self) -> Array:
+        lags, total = self._lags, np.zeros(len(self._lags) - 1)
         for member, _ in self._raised:
             if not member.group.arrival_rate:
                 share = float(member.group.shares[member.state])
                 blamed = share * self._most_blamed(member, member.sources * share)
                 excess = np.abs(np.diff(_extra_starts(member, lags))) / (member.starts * np.diff(lags))
                 total += np.expm1(np.minimum(member.sources * np.log1p(excess * blamed**2), 300))
-        return total
+        return np.asarray(self.rate * np.diff(lags) * total)
 
     @cached_property
-    def _errors(self) -> tuple[Array, Array]:
-        """Lags, and the error from all longer ones."""
-        lags = geometric_grid(self.goal.slowest, max(self.horizon, _LAG_RATIO * self.goal.slowest), _LAG_RATIO)
-        excess = np.array([self._from_lasting(lag) for lag in lags[:-1]]) + self._from_returns(lags)
-        return lags, np.append(np.cumsum((self.rate * np.diff(lags) * excess)[::-1])[::-1], 0)
+    def _errors(self) -> Array:
+        """From all lags beyond each."""
+        errors = np.fromiter(self._from_lasting(self._raised), float) + self._from_returns()
+        return np.append(np.cumsum(errors[::-1])[::-1], 0)
 
     def _beyond(self, lag: float) -> float:
-        """The share of the overflows that may follow another by more than this, beyond those of a Poisson process."""
-        lags, errors = self._errors
-        return min(float(errors[max(np.searchsorted(lags, lag, "right") - 1, 0)]), 1.0)
+        return min(float(self._errors[max(int(np.searchsorted(self._lags, lag, "right")) - 1, 0)]), 1.0)
 
     def repeated(self, lag: float) -> float:
         """Roughly the share of the overflows that follow another by more than this, in its busy period too."""
@@ -116,5 +149,5 @@ class Clumps:
 
     def chance_doubt(self, look_back: float) -> float:
         """The same for the chance of an overflow."""
-        hazard = self.rate * self.horizon
+        hazard = self.rate * self.horizon if self.is_measured else 1e-9
         return 1 - math.expm1(-hazard * (1 - self.hazard_doubt(look_back))) / math.expm1(-hazard)

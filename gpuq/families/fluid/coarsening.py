@@ -101,6 +101,11 @@ class Stage(NamedTuple):
     def events_per_time(self) -> float:
         return sum(process.events_per_time for process in self.processes)
 
+    @property
+    def pace(self) -> float:
+        """The periods of the busiest source in a unit of time."""
+        return max(p.events_per_time / p.group.count * (not p.group.arrival_rate) for p in self.processes)
+
 
 @dataclass(frozen=True, eq=False)
 class Stages:

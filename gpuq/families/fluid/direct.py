@@ -74,11 +74,12 @@ def direct_plan(
     """Without a `stage`, the link must be overloaded, or the method crude."""
     stage = exact_stage(goal) if crude else stage
     design, doubt = _design(goal, stage), 0.0
-    time = _REPEATS * float(max(crossing_time(goal, 0.0), goal.traffic.period))
+    time = _REPEATS * max(float(crossing_time(goal, 0.0)), goal.traffic.period)
     time = float(math.ceil(time)) if goal.traffic.slotted else time
     while _events(design) > tuning.SHORT_PATH and _REPEATS * time < goal.deadline:
         look, shorter = (_design(replace(goal, deadline=own), stage) for own in (time, _REPEATS * time))
         affordable = _events(look) * tuning.SETTLING_RANGE[0] <= 2 * tuning.SETTLING_EVENTS
+        affordable &= look.stages.stages[0].pace * time <= 2 * tuning.MOST_TURNS
         if affordable and 2 * _events(shorter) < _events(design):
             left = _unsettled(look, kernel_of, is_overflow)
             if left <= tuning.UNSETTLED or (_events(design) > tuning.MOST_EVENTS / 100 and left < (doubt or 1)):

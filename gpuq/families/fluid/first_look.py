@@ -16,7 +16,7 @@ from gpuq.families.base import Question
 from gpuq.families.fluid import tuning
 from gpuq.families.fluid.design import Design, design_for
 from gpuq.families.fluid.kernel import LookBack, build_kernel, drawn_shares, statistic_of
-from gpuq.families.fluid.lasting import crossing_time
+from gpuq.families.fluid.lasting import crossing_time, has_slow_states
 from gpuq.families.fluid.model import Fluid
 from gpuq.families.fluid.proposals import UNTILTED
 from gpuq.families.fluid.rises import RiseGoal
@@ -24,6 +24,7 @@ from gpuq.families.fluid.twin.overflow import Ages, OverflowPlan
 
 _ENDLESS = 2.0**100  # ages: only rises that are not repeated then count
 _LATE_SHARE = 0.02  # of the proposals: the twin is too slow for their long paths
+_MOST_PASSED_OVER = 0.25  # the same for all whose paths are too long; the rate comes out that much too low
 
 
 def overflow_kernel(
@@ -69,42 +70,61 @@ class FirstLook:
         return max(float(self._short.proposals.end.max()), tuning.LOOK_BACK_RATIO * self.goal.slowest)
 
     @cached_property
-    def _rough(self) -> OverflowPlan:
-        """It draws no path that is forecast well, or that only guards the weights."""
+    def _rough(self) -> OverflowPlan | None:
+        """It draws no path that is forecast well, or that only guards the weights. None if the rest are too long."""
         every = self._short.proposals
         tilted, guard = np.transpose([((p.columns != UNTILTED).any(), p.is_guard) for p in self.design.proposals])
         trusted = (every.noise >= 0) & (every.least_doubt < tuning.TRUSTED_DOUBT)
-        runs = (tilted | ~(trusted | guard)) & (every.cumulative[:-1] < 1 - _LATE_SHARE)
-        every = replace(every, run_chance=every.run_chance * runs, least_doubt=every.least_doubt * ~trusted)
+        wanted = (tilted | ~(trusted | guard)) & (every.cumulative[:-1] < 1 - _LATE_SHARE)
+        too_long = every.end * self.design.stages.stages[0].pace > tuning.MOST_TURNS
+        too_long |= every.events > tuning.RATE_PILOT_EVENTS / 10
+        if every.share[wanted & too_long & ~guard].sum() > _MOST_PASSED_OVER:
+            return None
+        run_chance = every.run_chance * (wanted & ~too_long)
+        every = replace(every, run_chance=run_chance, least_doubt=every.least_doubt * ~trusted)
         return replace(self._short, proposals=every, typical_score=math.inf)
 
-    @cached_property
-    def _size(self) -> int:
-        events = drawn_shares(self._rough) @ self._rough.proposals.events + 1
-        return int(np.clip(tuning.RATE_PILOT_EVENTS / events, *tuning.RATE_PILOT_RANGE))
-
-    def _scores(self, ages: float, first: int, count: int) -> Array:
-        kernel = replace(self._rough, ages=replace(self._rough.ages, count=ages))
-        return kernel.outcomes(Random(0, first, count), planning_tick.get())[:, 0]
+    def _scores(self, ages: float, times: int) -> Array:
+        """None are drawn if that is too slow."""
+        if (kernel := self._rough) is None:
+            return np.zeros(1)
+        events = drawn_shares(kernel) @ kernel.proposals.events + 1
+        fewest, most = tuning.RATE_PILOT_RANGE
+        count = int(np.clip(times * tuning.RATE_PILOT_EVENTS / events, fewest, times * most))
+        kernel = replace(kernel, ages=replace(kernel.ages, count=ages))
+        return kernel.outcomes(Random(0, 0, count), planning_tick.get())[:, 0]
 
     @cached_property
     def _lone_rises(self) -> Array:
         """The scores of the rises that no other soon follows, as chances within one lag."""
-        scores = np.empty(0)
-        while np.count_nonzero(scores) < tuning.FEWEST_RISES and len(scores) < tuning.RATE_PILOT_GROWTH * self._size:
-            more = self._scores(_ENDLESS, len(scores), len(scores) or self._size) / _ENDLESS
-            scores = np.append(scores, more * (np.abs(more) > 1e-15 * self.design.likeliest))
+        for times in (1, tuning.RATE_PILOT_GROWTH):
+            scores = self._scores(_ENDLESS, times) / _ENDLESS
+            scores *= np.abs(scores) > 1e-15 * self.design.likeliest
+            if np.count_nonzero(scores) >= 2 * tuning.FEWEST_RISES:
+                break
         return scores
 
-    @property
+    @cached_property
     def rate(self) -> float:
-        """Of those rises; 0 if none was seen."""
+        """Of those rises; 0 if too few were seen, or if the deadline leaves no time for a rate."""
+        if self.goal.deadline <= self.goal.slowest or np.count_nonzero(self._lone_rises) < tuning.FEWEST_RISES:
+            return 0.0
         return float(coarsen(np.array(max(self._lone_rises.mean(), 0) / self.goal.lag), 8))
 
     @property
+    def rate_or_bound(self) -> float:
+        return max(self.rate or min(self.design.likeliest, 1) / self.goal.lag, 1e-100)
+
+    @property
     def scoring(self) -> float:
-        """The share of the replications that showed one."""
-        return np.count_nonzero(self._lone_rises) / len(self._lone_rises)
+        """The share of the replications that show such a rise, on the low side if none did."""
+        goal = self.goal
+        is_long = goal.deadline > goal.slowest
+        if is_long and self._lone_rises.any():
+            return np.count_nonzero(self._lone_rises) / len(self._lone_rises)
+        if (is_long and self._rough) or has_slow_states(goal, tuning.LASTING * goal.climb):
+            return tuning.SCORING_SHARE / 4 * goal.lag / goal.deadline
+        return tuning.SCORING_SHARE * goal.lag / min(goal.slowest, goal.deadline)
 
     @cached_property
     def _early_chance(self) -> float:
@@ -112,9 +132,11 @@ class FirstLook:
         if self.design.likeliest * self.goal.slowest / self.goal.lag < tuning.COMMON_OVERFLOW / 10:
             return 0.0
         ages = min(self._short.ages.count, math.ceil(self.goal.slowest / self.goal.lag))
-        return float(coarsen(self._scores(ages, 0, self._size).mean(), 8))
+        return float(coarsen(self._scores(ages, 1).mean(), 8)) if self._rough else self.design.sure
 
     def chance_within(self, time: float) -> float:
         """Of an overflow, roughly, where that is not small."""
         early = self._early_chance
-        return early if time <= self.goal.slowest or early > tuning.COMMON_OVERFLOW else early + self.rate * time
+        if time <= self.goal.slowest or early > tuning.COMMON_OVERFLOW:
+            return early
+        return early + time * (self.rate or self.scoring * self.design.sure / self.goal.lag)

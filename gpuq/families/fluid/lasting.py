@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuq.arrays import Array
+from gpuq.families.fluid import tuning
 from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.members import Member, comes_in_bursts, short_periods
 
@@ -60,11 +61,20 @@ def crossing_time(goal: Goal, surplus: Array | float) -> Array:
     return np.asarray(np.minimum(goal.level / np.maximum(drift, 1e-100), goal.level**2 / max(variance, 1e-100)))
 
 
-def remembered(goal: Goal, time: float) -> float:
-    """About the most chance that the input has not forgotten its start by this time."""
-    regimes = [
+def _in_regime(goal: Goal, time: float) -> float:
+    return sum(
         group.count * math.exp(-time / short_periods(group, np.full(len(group.rates), time)).memory)
         for group in goal.traffic.groups
         if comes_in_bursts(group)
-    ]
-    return min(sum(member.under_way(time) for member in goal.members) + sum(regimes), 1.0)
+    )
+
+
+def remembered(goal: Goal, time: float) -> float:
+    """About the most chance that the input has not forgotten its start by this time."""
+    return min(sum(member.under_way(time) for member in goal.members) + _in_regime(goal, time), 1.0)
+
+
+def has_slow_states(goal: Goal, time: float) -> bool:
+    """Whether input can stay high for this long without a period that is rare enough to be planted."""
+    common = any(m.surplus > 0 and lasting_count(m, time) > tuning.LONG_COUNT_PER_SOURCE / 2 for m in goal.members)
+    return common or _in_regime(goal, time) > 0.01

@@ -66,7 +66,7 @@ def _enough_look_back(look: FirstLook, clumps: Clumps) -> float:
 def _aimed_well(look: FirstLook) -> tuple[FirstLook, str]:
     """Plans again if few of the paths that reach their targets score, since lesser routes then matter; and a caveat."""
     goal, sure = look.goal, look.design.sure
-    if goal.deadline < goal.slowest or not sure:
+    if not (look.rate and sure):
         return look, ""
     scoring = look.rate * goal.lag / sure + goal.lag / goal.deadline
     if scoring < tuning.LEAST_SCORING_SHARE:
@@ -88,11 +88,7 @@ def _rise_plan(look: FirstLook, clumps: Clumps, end: float, caveat: str) -> Plan
     least_doubt = np.maximum(kernel.proposals.least_doubt, min(3 * math.sqrt(clumps.repeated(look.margin)), 1))
     kernel = replace(kernel, proposals=replace(kernel.proposals, least_doubt=least_doubt))
     # A rise that is not repeated scores for every age, so the sample must hold some, however rare they are.
-    needed = (
-        4 * tuning.FEWEST_RISES / max(look.scoring, 0.01 / kernel.ages.count)
-        if look.goal.slowest < clumps.horizon
-        else 0
-    )
+    needed = tuning.FEWEST_RISES / look.scoring
     if needed > tuning.MOST_PILOT:
         caveat, needed = _RARE_ENDS, 0
     if clumps.chance_doubt(end) > tuning.MOST_BIAS:
@@ -123,11 +119,7 @@ def overflow_plan(question: Question[Fluid], method: str) -> Plan:
     if look.chance_within(min(look.least_look_back, tail.deadline)) > tuning.COMMON_OVERFLOW:
         return direct(stage=look.design.stages.stages[0])
     look, caveat = _aimed_well(look)
-    is_long = tail.deadline > look.goal.slowest
-    rate = max((is_long and look.rate) or min(look.design.likeliest, 1) / look.goal.slowest, 1e-100)
-    clumps = Clumps(
-        look.goal, rate, min(tail.deadline, tuning.CERTAIN_HAZARD / rate) if is_long and look.rate else tail.deadline
-    )
+    clumps = Clumps(look.goal, look.rate_or_bound, is_measured=bool(look.rate))
     end = _enough_look_back(look, clumps)
     if _is_better_direct(look, clumps, end):
         return direct(stage=look.design.stages.stages[0])

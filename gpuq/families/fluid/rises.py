@@ -24,12 +24,13 @@ _CLIMBING = 2.5  # a chance that grows more as the horizon doubles is that of pa
 class RiseGoal(Goal):
     is_uniform: ClassVar[bool] = True
     lag: float = 0.0
+    most_drained: float = 0.0  # within the lag, as far as the targets go
     climb: float = 0.0  # the time that the slowest likely passage takes
     crossing: float = 0.0  # the same for a move by the level, either way, under any periods that last
 
     @cached_property
     def height(self) -> float:
-        return self.level - min(max(self.drift, 0) * self.lag, tuning.POWER_LAG * self.level)
+        return self.level - min(max(self.drift, 0) * self.lag, self.most_drained)
 
     @cached_property
     def first_horizon(self) -> float:
@@ -86,8 +87,9 @@ def _slowest_crossing(tail: Goal, start: float, answer: float) -> float:
     return min(slowest, tail.deadline)
 
 
-def _with_lag(goal: RiseGoal, lag: float) -> RiseGoal:
-    return replace(goal, lag=min(float(math.ceil(lag)) if goal.traffic.slotted else lag, goal.deadline))
+def _with_lag(goal: RiseGoal, lag: float, drained_share: float = math.inf) -> RiseGoal:
+    lag = min(float(math.ceil(lag)) if goal.traffic.slotted else lag, goal.deadline)
+    return replace(goal, lag=lag, most_drained=min(drained_share, tuning.POWER_LAG) * goal.level)
 
 
 def _peak_survey(goal: Goal) -> Survey:
@@ -116,10 +118,11 @@ def rise_goal(tail: Goal) -> RiseGoal:
     # Under a tilt, a rise that begins a time s late has a weight of about exp(theta^2 variance s).
     draining = tail.level / tail.drift if tail.drift > 0 else math.inf
     surplus = max(tail.drift + tail.level / time, 1e-100)
+    depth = max(-math.log(chance), 1)
     as_normal = min(tail.typical_variance(time) / surplus**2, max(time, tail.traffic.period))
-    short = max(tuning.LAG_GAIN * max(min(time, draining) / max(-math.log(chance), 1), as_normal), tail.instant)
+    short = max(tuning.LAG_GAIN * max(min(time, draining) / depth, as_normal), tail.instant)
     long = _with_lag(goal, tuning.POWER_LAG * draining)
     if long.lag > short and (survey := _peak_survey(long)).lucky_share <= tuning.MOST_AVERAGED_LUCK:
         gain = math.log(max(o.strict.chance for o in survey.outlooks) / chance + NEVER)
         return _with_lag(goal, max(long.lag / max(gain / tuning.POWER_LAG_GAIN, 1), short))
-    return _with_lag(goal, short)
+    return _with_lag(goal, short, tuning.LAG_GAIN / depth)

@@ -41,9 +41,9 @@ def _inverse(transform: Transform, time: float, error: float, most_terms: float)
     guess, slow = transform(np.array([4, 1]) / time).real
     require(guess > 1e-100, "the value is too small")
     later = min(slow * math.e**3, 1)  # Chernoff's bound at three times the time
-    value = _euler_sum(transform, time, math.log(10 * later / guess / error), error, most_terms)
-    if value < guess / 10:
-        value = _euler_sum(transform, time, math.log(10 * later / value / error), error, most_terms)
+    while (value := _euler_sum(transform, time, math.log(10 * later / guess / error), error, most_terms)) < guess / 10:
+        require(value > 1e-40 * later, "the chance grows too steeply at the horizon")
+        guess = value / 10
     return min(value, 1.0)
 
 

@@ -94,16 +94,18 @@ LEAST_SET_SHARE = 1e-3  # of the answer: rarer sets of lasting periods do not co
 DRAINS_SEEN, LAGS_SEEN = 1.2, 8  # every path goes on while the level drains this many times, or for this many lags
 LOOK_BACK_RATIO = 4.0  # between the lengths that some paths go on for after that
 RUNG_WORK = 0.3  # each of those adds this share of the work of the one before, unless it is likely to matter
-SEEN_PER_CLUMP = 30  # times the share of overflows that may follow one that far back: the chance to look there
+SEEN_PER_CLUMP = 3  # times the share of overflows that may follow one that far back: the chance to look there
 # The look-back grows while the allowance for the exponential law is over the first of a pair, and a path then has fewer
 # periods than the second, beyond ten times its own.
 LOOK_BACK_WORK = ((5e-4, 2e3), (4e-3, 1e5))
 COMMON_OVERFLOW = 0.2  # a likelier one within the look-back is simulated under the true law
+MOST_FROZEN = 4  # states for which the planner works out how much likelier a lasting period makes an overflow
 CERTAIN_HAZARD = 40.0  # a horizon is cut where the hazard reaches this: 1 - exp(-40) rounds to 1
 RATE_PILOT_EVENTS, RATE_PILOT_RANGE = 2e5, (300, 1000)  # the work and the replications of a first look at the rate
+MOST_TURNS = 4000  # periods of one source in a look: the twin draws them one by one, in about half a second
 TRUSTED_DOUBT = 0.25  # that look takes a forecast with less doubt for the score
-FEWEST_RISES = 8  # that look grows, up to RATE_PILOT_GROWTH times, until so many have scored
-RATE_PILOT_GROWTH = 16
+FEWEST_RISES = 8  # that give a rate, or that a sample must be expected to hold
+RATE_PILOT_GROWTH = 8  # of a look that holds fewer than twice as many
 LEAST_SCORING_SHARE = 1e-3  # if the look finds less, other routes may hide under one that seldom scores
 
 # Events that are all but certain within a horizon are simulated for less time.
