@@ -2,7 +2,7 @@
 //
 // The state is the time at which each server falls free. A customer takes the earliest, and puts back the end of its
 // own service. The times form a binary heap. Where they fit the host's vector registers they are kept sorted, which is
-// also a heap, and a customer costs one shift, one maximum and one minimum for each register.
+// also a heap, and a customer costs one maximum and one minimum for each register.
 #pragma once
 #include "vectors.h"
 
@@ -36,25 +36,28 @@ GPUQ_INLINE void add_time(double* heap, int count, double time) {
 #define GPUQ_NEXT_PLACES 1, 2
 #endif
 
-// Dropping the first of sorted times t and inserting e leaves min(t[i + 1], max(t[i], e)) at place i.
+// Dropping the first of sorted times t and inserting e leaves min(t[i + 1], max(t[i], e)) at place i. Place i is in
+// register i % kRegisters, so only the last register needs a shuffle to see its next places.
 template <int kRegisters>
 GPUQ_OUTLINE void serve_sorted(double* __restrict__ free, const double* arrivals, const double* sizes, int count,
                                double* __restrict__ starts) {
+  alignas(64) double dealt[kRegisters][kRegisterWidth];
+  for (int i = 0; i < kRegisters * kRegisterWidth; ++i) dealt[i % kRegisters][i / kRegisters] = free[i];
   Reals times[kRegisters + 1];
   GPUQ_UNROLL
-  for (int k = 0; k < kRegisters; ++k) times[k] = ((const LooseReals*)free)[k];
-  times[kRegisters] = Reals{} + kNever;
+  for (int k = 0; k < kRegisters; ++k) times[k] = *(const Reals*)dealt[k];
   double earliest = free[0];  // kept apart, so that the next customer need not wait for the vectors
   for (int i = 0; i < count; ++i) {
-    const double start = greater(earliest, arrivals[i]), end = start + sizes[i], second = times[0][1];
+    times[kRegisters] = GPUQ_INTERLEAVE(times[0], Reals{} + kNever, GPUQ_NEXT_PLACES);
+    const double start = greater(earliest, arrivals[i]), end = start + sizes[i];
     const Reals ends = end - Reals{};
-    starts[i] = start, earliest = lesser(second, end);
+    starts[i] = start, earliest = lesser(times[1][0], end);
     GPUQ_UNROLL
-    for (int k = 0; k < kRegisters; ++k)
-      times[k] = lesser<Reals>(GPUQ_INTERLEAVE(times[k], times[k + 1], GPUQ_NEXT_PLACES), greater(times[k], ends));
+    for (int k = 0; k < kRegisters; ++k) times[k] = lesser(times[k + 1], greater(times[k], ends));
   }
   GPUQ_UNROLL
-  for (int k = 0; k < kRegisters; ++k) ((LooseReals*)free)[k] = times[k];
+  for (int k = 0; k < kRegisters; ++k) *(Reals*)dealt[k] = times[k];
+  for (int i = 0; i < kRegisters * kRegisterWidth; ++i) free[i] = dealt[i % kRegisters][i / kRegisters];
 }
 
 template <int kRegisters = 1>

@@ -58,13 +58,18 @@ class CrudeServersPlan(Kernel):
         return outcomes / [self.window, 1, 1]
 
 
+def window_of(station: Station) -> int:
+    return _ROUND * math.ceil(
+        np.clip(tuning.WINDOW_MEMORIES * station.memory * station.rate, *tuning.WINDOW_RANGE) / _ROUND
+    )
+
+
 def crude_plan(station: Station, level: float) -> Plan:
     service = station.service
-    window = np.clip(tuning.WINDOW_MEMORIES * station.memory / station.gaps.mean, *tuning.WINDOW_RANGE)
     kernel = CrudeServersPlan(
         servers=station.servers,
         copy_words=words_for(station.servers),
-        window=_ROUND * math.ceil(window / _ROUND),
+        window=window_of(station),
         level=station.threshold(level),
         own_service=float(station.sojourn),
         gaps=station.gaps.isf,

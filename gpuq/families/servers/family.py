@@ -16,6 +16,7 @@ from gpuq.families.recursion.setup import of_recursion
 from gpuq.families.servers import theory
 from gpuq.families.servers.crude import crude_plan
 from gpuq.families.servers.model import GGc
+from gpuq.families.servers.planner import servers_plan
 from gpuq.families.servers.station import Station
 from gpuq.families.traces import Extent
 from gpuq.laws.base import table_of
@@ -48,7 +49,7 @@ class ServersFamily(Family[GGc]):
         if station.servers == 1:
             setup = replace(of_recursion(_of_one_server(question)), measure="workload", residual=station.service)
             return guided_plan(setup, station.lower_bound(question.level))
-        return crude_plan(station, question.level)
+        return servers_plan(station, question.level, method)
 
     def check(self, question: Question[GGc]) -> None:
         model = question.model
@@ -67,9 +68,8 @@ class ServersFamily(Family[GGc]):
 
     def certain(self, question: Question[GGc]) -> float | None:
         station = Station.of(question.model)
-        own = float(station.service.sf(station.threshold(question.level))) if station.sojourn else 0.0
         if question.model._never_fills():
-            return own
+            return station.unaided(question.level)
         return 1.0 if station.sojourn and station.threshold(question.level) < station.service.minimum else None
 
     def asymptote(self, question: Question[GGc]) -> Statement:

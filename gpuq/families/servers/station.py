@@ -13,12 +13,12 @@ from gpuq.laws.base import memoryless, table_of
 from gpuq.tables.tabulated import Tabulated, rounding_scale
 
 
-def capped_square(law: Tabulated, cap: Array | float) -> Array:
-    """E min(X, cap)^2, which stays finite where the variance is not."""
+def capped_moment(law: Tabulated, power: int, cap: Array | float) -> Array:
+    """E min(X, cap)^power, which is finite whatever the tail."""
     values, masses = law.quadrature
     above = np.searchsorted(-values, -np.asarray(cap))
-    below = np.append(np.cumsum((masses * values**2)[::-1])[::-1], 0)
-    return np.asarray(below[above] + np.append(0, np.cumsum(masses))[above] * np.square(cap))
+    below = np.append(np.cumsum((masses * np.minimum(values, np.max(cap)) ** power)[::-1])[::-1], 0)
+    return np.asarray(below[above] + np.append(0, np.cumsum(masses))[above] * np.power(cap, power))
 
 
 @dataclass(frozen=True)
@@ -47,21 +47,34 @@ class Station:
         lattice = self.service.lattice and self.gaps.lattice
         return just_above(level, rounding_scale([self.service, self.gaps]), lattice)
 
+    def unaided(self, level: float) -> float:
+        """The chance that a customer who does not wait still has a longer delay."""
+        return float(self.service.sf(self.threshold(level))) * self.sojourn
+
     def gap_variation(self, span: Array | float) -> Array:
         """The squared coefficient of variation of the gaps, as far as it shows within a span of time."""
-        return np.maximum(capped_square(self.gaps, np.maximum(span, 8 * self.gaps.mean)) * self.rate**2 - 1, 0)
+        return np.maximum(capped_moment(self.gaps, 2, np.maximum(span, 8 * self.gaps.mean)) * self.rate**2 - 1, 0)
+
+    def hazard(self, windows: Array) -> Array:
+        """The rate at which jobs that span a window fail to span a longer one."""
+        return np.asarray((self.service.sf(windows) + 1e-100 / windows) / (self.service.integral(windows) + 1e-100))
+
+    def least_drift(self, window: float) -> float:
+        """How near the jobs that are short beside a window come to filling a whole number of servers."""
+        cap = tuning.SHORT_SHARE * window
+        load = self.rate * (self.service.mean - self.service.stop_loss_at(cap) - cap * float(self.service.sf(cap)))
+        return abs(load - max(round(load), 1))
 
     @cached_property
     def memory(self) -> float:
         """About the time in which the queue forgets a usual state: its jobs end, and its backlog drains."""
         longest = float(self.service.excess.isf(tuning.MEMORY_CHANCE / self.servers))
-        square = capped_square(self.service, longest) + self.service.mean**2 * self.gap_variation(longest)
+        square = capped_moment(self.service, 2, longest) + self.service.mean**2 * self.gap_variation(longest)
         return longest + self.rate * float(square) / self.spare**2
 
     def lower_bound(self, level: float) -> float:
         """From the customer's own service; and, with Poisson arrivals, from jobs that hold every server."""
         from scipy.special import gammainc
 
-        level = self.threshold(level)
-        blocked = float(gammainc(self.servers, self.rate * self.service.stop_loss_at(level)))
-        return max(blocked * self.poisson, float(self.service.sf(level)) * self.sojourn)
+        blocked = float(gammainc(self.servers, self.rate * self.service.stop_loss_at(self.threshold(level))))
+        return max(blocked * self.poisson, self.unaided(level))

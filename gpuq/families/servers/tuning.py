@@ -1,11 +1,86 @@
 """The constants of the estimators for several servers, with what each trades."""
 
+import numpy as np
+
 # Crude simulation.
 MEMORY_CHANCE = 0.1  # a state is forgotten when, but for this chance, all the jobs then in service have ended
 WINDOW_MEMORIES = 16  # a longer window wastes less on the second copy, and makes the first round dearer
 WINDOW_RANGE = (2048, 2**16)  # customers
 CRUDE_PILOT = 512
 CRUDE_REACH = 1000  # jobs over this many times the level may never be met, so their work is in the allowance
+CRUDE_CHANCE = 2e-3  # `auto` takes it from this rough chance on, where the two methods cost about the same,
+CRUDE_SIGHTINGS = 10  # if its first round is so many times as long as the causes
+CRUDE_UNSEEN = 1e-3  # of all but this part of the answer
+
+# Cells. Finer ones follow a tilt more closely, and make planning and each stage dearer.
+SIZE_RATIO = 1.3
+BODY_DEPTHS = (0.05, 0.15, 0.3, 0.5, 0.8, 1.1, 1.5, 1.9, 2.3, 2.7, 3.1, 3.5, 4.0, 4.5)  # -ln P(S > size)
+TAIL_DEPTHS = (5.0, 150.0, 1.08)  # more of them: the first, the last and their ratio
+GAP_CELLS = 8  # equally likely, and then cut again at:
+LONG_GAP_CHANCES = (0.05, 0.015, 3e-3, 3e-4, 1e-5)
+SHORT_GAP_CHANCES = 0.1 * 0.5 ** np.arange(40)
+FLAT_TILT = 0.1  # short gaps that the strongest tilt tells apart by less share a cell
+
+# Tilts.
+TILT_REACH = 1e14  # mean services; the renewal equation is solved so far, and longer windows are only planted
+LARGEST_GAIN = 64.0  # the log of the most by which one customer raises a weight
+GAIN_RATIO = 1.4
+
+# Planting.
+RARE_COUNT = 1.0  # an overlap is long if no more are expected in the window
+MOST_PLANTED = 24  # the cost of a survey grows as its square
+NEGLIGIBLE_PLANTING = 1e-6  # of a horizon's chance
+ALIKE = 0.35  # routes whose luck has roots this near share a tilt, at a cost of under exp(2 * ALIKE^2)
+SKIRT = 0.75  # a boost falls no faster from bin to bin, since jobs that just fail by the plan may still succeed
+SOUND_BOOST = 300  # a tilt alone may make jobs that span the window so much likelier
+SHORT_SHARE = 1 / 8  # of a window: the jobs that set its drift
+
+# The survey. A "part" is of the answer, by the planner's own rough estimates.
+FIRST_HORIZON = 0.02  # of the mean gap or a usual service, whichever is less; or, if that is more:
+FIRST_OF_LEVEL = 1e-6
+HORIZON_RATIO = 1.1
+REFINED_ABOVE = (1e-3, 0.03, 0.1, 0.06)  # horizons start 16 steps apart; each part that is passed halves that,
+SHARP_LUCK = 10  # the last only where the tilt stands for a chance under exp(-this)
+LEAST_PART = 1e-6  # the estimates can be off by orders of magnitude, so this is far below any precision
+LEAST_CHANCE = 1e-55  # lower answers are not trusted anyway
+REVIVAL = 300  # a job may act on horizons so many times its own length
+LAST_HORIZON = 1e140
+SOJOURN_LEVELS = (0, 1 / 32, 1 / 8, 0.3, 0.55, 0.8, 1)  # shares of the level that the wait may supply
+LIKE_LEVELS = 1.0  # of those, the ones within this of each other in log chance are one
+GUARDED_PART = 0.03  # a horizon with more also gets the kind of proposal that seemed the worse,
+GUARD_SHARE = 0.3  # with up to this share,
+GUARD_DECAY = 0.25  # less this power of the factor between their estimates
+LITTLE_LUCK, PLANTING_HANDICAP = 3, 10  # where long jobs do nearly all, a tilt's estimate runs this many times low
+MOST_PROPOSALS = 144
+MOST_UNCOVERED = 0.02  # with a larger part that no proposal is sure to reach, the result is unreliable
+FLAT_SHARE = 0.2  # of the replications go by the square roots of the parts, in case a small one is underrated
+TRUE_LAW_SHARE = 0.01  # so no weight is above 100
+FEWEST_PATHS, PILOT = 2000, 4096
+
+# Stages.
+STAGE_RATIO = 1.25
+WIDER_STAGES_BELOW = (0.03, 2e-3)  # where less of the answer has earlier causes, stages are twice as wide for each
+MOST_STAGES = 128
+FIRST_STAGE = 1 / 48  # of the window; or of the horizon, if arrivals in it are to be
+CROWDED = 1.05  # times as frequent
+OWN_EDGE_PART = 0.02  # a proposal with more has a stage end where its window opens
+FORGOTTEN = 2e-5  # the part that may have causes before the first customer
+FORGOTTEN_MARGIN = 10  # on that, in the allowance
+EDGE_WEIGHT = 0.15  # of each edge of a stage, beside its middle
+WILD_JOBS = 0.15  # of any age and rarity, in each path, in case a route lacks one job
+WILD_SIZE = 0.01  # their least size, over the time left
+
+# Coarsening.
+LARGEST_CUTOFF = 1 / 30  # of the time left to the deadline; the variance dropped per unit of time has the same limit
+DECISIVE_PART = 0.05  # in stages that more of the answer reaches back to
+FEWEST_COARSE = 100  # regular customers' worth in that time, before their gaps are averaged
+PROTECTED_PART = 1e-4  # of the largest: proposals for which those limits hold
+HORIZON_MARGIN = 1.3  # a window's noise counts from this many horizons back
+ERROR_MARGIN = 2  # on estimated errors, in the allowance
+USUAL_ERROR = 1.5e-3  # leaves most of an rtol of 1% to sampling
+LONG_PATH = 3e4  # steps; the error may grow in proportion to longer paths,
+MOST_ERROR = 0.025  # up to this
+LARGE_JOB_STEPS = 0.8  # the cost of one beside an exact step, for each level of the heap and one more
 
 # The solver.
 MOST_PHASES = 700  # its cost grows as their cube

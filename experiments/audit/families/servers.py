@@ -1,0 +1,63 @@
+"""Several servers, against the matrix-analytic solver. It shares no code with the estimators."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from experiments.audit.case import Case, Solved, Table, ladder, log_uniform, one_of, rare_and_common
+from experiments.audit.families.parts import exponential, light, lomax, whole
+from experiments.audit.solvers.power_laws import with_lomax
+from gpuq.families.registry import as_model
+from gpuq.families.servers.matrix_analytic import PhaseTypeStation
+from gpuq.theory.markov_input import Parts, erlang_parts
+
+_MOST_SERVERS = {1: 1024, 2: 64, 3: 14, 4: 7}  # by kinds of job, so that the solver takes about a second
+_LOMAX_ERROR = 3e-4
+
+
+def _case(rng: Generator, model: Table, top: float, parts: Parts = erlang_parts, doubt: float = 1e-5) -> Case:
+    built: Any = as_model(model := model | {"type": "ggc", "delay": one_of(rng, "wait", "wait", "wait", "sojourn")})
+    station = PhaseTypeStation(parts(built.service), erlang_parts(built.interarrival), built.servers)
+    tail = station.wait_tail if built.delay == "wait" else station.sojourn_tail
+    return rare_and_common(rng, Solved(model, "tail", tail, doubt), [0, *ladder(top)])
+
+
+def _offered(rng: Generator, servers: int) -> float:
+    """The mean number of busy servers. It is often whole, so that two routes tie."""
+    near_full = servers - math.sqrt(servers) * log_uniform(rng, 0.2, 1)
+    return float(one_of(rng, servers * rng.uniform(0.05, 0.9), near_full, whole(rng, 1, servers - 1)))
+
+
+def _time_scales(rng: Generator, kinds: int, decades: float, gaps: Any) -> Case:
+    """The shortest jobs have a mean of 1. Each longer kind brings a share of the work that may be tiny."""
+    servers = round(log_uniform(rng, 1.6, _MOST_SERVERS[kinds]))
+    means = 10 ** np.append(0, decades * rng.uniform(0.1, 1, kinds - 1))
+    work = np.append(1, 10 ** -rng.uniform(-0.5, one_of(rng, 1, 1, 6), kinds - 1))
+    weights = work / means / (work / means).sum()
+    service = {"law": "mixture", "weights": weights.tolist(), "laws": [exponential(mean) for mean in means.tolist()]}
+    model = {"service": service, "interarrival": gaps(float(weights @ means) / _offered(rng, servers))}
+    return _case(rng, model | {"servers": servers}, 300 * means.max())
+
+
+def server_time_scales(rng: Generator) -> Case:
+    """M/H/c, with time scales up to six decades apart."""
+    return _time_scales(rng, whole(rng, 2, 4), rng.uniform(1, 6), exponential)
+
+
+def server_gaps(rng: Generator) -> Case:
+    """Regular and bursty arrivals, and up to 1,024 servers."""
+    return _time_scales(rng, whole(rng, 1, 2), rng.uniform(0.5, 4), lambda mean: light(rng, mean))
+
+
+def server_power_laws(rng: Generator) -> Case:
+    """Two servers, which one long job or two must block, or between which the load ties."""
+    top = log_uniform(rng, 30, 1e5)
+    load = one_of(rng, rng.uniform(0.05, 0.95), rng.uniform(1.05, 1.8), 1.0)
+    model = {"service": lomax(rng.uniform(1.3, 4)), "interarrival": exponential(1 / load), "servers": 2}
+    # At a tie, jobs as long as the square of the level matter.
+    return _case(rng, model, top, with_lomax(top**2, _LOMAX_ERROR), 5 * _LOMAX_ERROR)
+
+
+FAMILIES = [server_time_scales, server_gaps, server_power_laws]

@@ -1,0 +1,41 @@
+"""Plans the tail of the delay at several servers."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpuq.estimators.plan import Plan
+from gpuq.families.servers import tuning
+from gpuq.families.servers.coarsening import coarsening_of
+from gpuq.families.servers.crude import crude_plan, window_of
+from gpuq.families.servers.proposals import aimed_kernel
+from gpuq.families.servers.stages import stages_of
+from gpuq.families.servers.station import Station
+from gpuq.families.servers.survey import survey
+
+
+def servers_plan(station: Station, level: float, method: str) -> Plan:
+    found = survey(station, level)
+    stages = stages_of(station, found)
+    if method == "auto" and found.chance > tuning.CRUDE_CHANCE:
+        plan = crude_plan(station, level)
+        unseen = float(stages.lost(np.array(plan.pilot * window_of(station) / tuning.CRUDE_SIGHTINGS)))
+        if unseen < tuning.CRUDE_UNSEEN and not plan.caveat:
+            return replace(plan, minimum=plan.pilot, doubt=0.0, relative_doubt=unseen)
+    forgotten = tuning.FORGOTTEN_MARGIN * float(stages.lost(stages.edges[-1]))
+    cut = coarsening_of(station, found, stages)
+    caveat = ""
+    if found.unplanted > tuning.MOST_UNCOVERED:
+        caveat = f"this wait needs over {tuning.MOST_PLANTED} rare jobs at once, and no proposal staggers so many"
+    elif found.left_out > tuning.MOST_UNCOVERED:
+        caveat = "this wait has causes on more time scales than the proposals can cover"
+    return Plan(
+        "importance",
+        aimed_kernel(station, level, found, stages, cut),
+        minimum=tuning.FEWEST_PATHS,
+        pilot=tuning.PILOT,
+        relative_doubt=cut.error + forgotten + tuning.ERROR_MARGIN * found.left_out,
+        caveat=caveat,
+        lower_bound=station.lower_bound(level),
+        cutoff=float(np.append(cut.cutoff[cut.cutoff > 0], 0)[0]),
+    )

@@ -1,0 +1,107 @@
+"""Cuts the customers ahead into stages, and decides how far back they begin."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gpuq.arrays import Array, geometric_grid
+from gpuq.estimators.cells import Cells
+from gpuq.families.servers import tuning
+from gpuq.families.servers.aim import Aim
+from gpuq.families.servers.arrivals import arrivals_of
+from gpuq.families.servers.renewals import size_thresholds
+from gpuq.families.servers.station import Station
+from gpuq.families.servers.survey import Survey
+
+_REACHES = np.append(0, np.geomspace(0.01, 1, 9))  # shares of the window
+_GAINS = np.geomspace(1e-30, 60, 200)
+
+
+class Timeline:
+    """When, under one proposal, the customers ahead come. They crowd together where it rewards them.
+
+    With Poisson arrivals the stages are spans of time, and a "customer" is then just a mean gap.
+    """
+
+    def __init__(self, station: Station, cells: Cells, aim: Aim) -> None:
+        span = max(aim.window, station.service.scale)
+        before = geometric_grid(span / 1e3, 100 * max(span, station.memory), 1.5)
+        self._times = np.concatenate([np.linspace(0, aim.horizon, 5), aim.horizon + before])
+        starts = aim.start_of((self._times[:-1] + self._times[1:]) / 2)
+        gains = np.log1p((aim.weights(starts[:, None], cells.mean) - 1) @ cells.mass)
+        rates = np.maximum(arrivals_of(station.gaps).rate(gains) * (gains > 1e-9), station.rate)
+        self.crowded = rates[0] > tuning.CROWDED * station.rate  # within the window
+        rates = np.full(len(rates), station.rate) if station.poisson else rates
+        self._counts, self._gap = np.append(0, np.cumsum(rates * np.diff(self._times))), station.gaps.mean
+
+    def ahead(self, customers: Array) -> Array:
+        """The time that so many take."""
+        return np.interp(customers, self._counts, self._times) + np.maximum(customers - self._counts[-1], 0) * self._gap
+
+    def customers(self, time: float) -> float:
+        return float(np.interp(time, self._times, self._counts) + max(time - self._times[-1], 0) / self._gap)
+
+
+@dataclass(frozen=True)
+class Stages:
+    edges: Array  # customers ahead, from 0 back
+    timelines: list[Timeline]
+    cells: Cells  # of the service
+    lost: Callable[[Array], Array]  # the part of the answer that an empty start so many customers back would lose
+
+
+def _lost(station: Station, aim: Aim, times: Array) -> Array:
+    """The part of an aim's chance that an empty start so long ago would lose, with the jobs that came earlier."""
+    reaches, ages = aim.window * _REACHES, np.maximum(times - aim.horizon, 0)
+    boosts = aim.weights(np.array(-aim.window), aim.window + np.append(reaches[1:], 2 * aim.window))
+    jobs = -station.rate * np.diff(station.service.integral(ages[:, None] + reaches), append=0) @ boosts
+    return np.where(ages > 0, jobs.clip(0, 1), 1)
+
+
+def _enough_for(station: Station, time: float) -> float:
+    """So many customers all but surely take longer than this, by Chernoff's bound."""
+    return float(((arrivals_of(station.gaps).growth(_GAINS) * time - np.log(tuning.FORGOTTEN)) / _GAINS).min())
+
+
+def _first_edge(station: Station, aim: Aim, timeline: Timeline) -> float:
+    span = max(aim.horizon if timeline.crowded else aim.window, min(station.service.scale, station.gaps.mean))
+    return timeline.customers(tuning.FIRST_STAGE * span)
+
+
+def _spaced(points: Array, strides: Array) -> Array:
+    """Every so many of the points, and the last."""
+    kept = np.unique(np.cumsum(1 / strides).astype(int), return_index=True)[1]
+    return np.union1d(points[kept], points[-1:])
+
+
+def stages_of(station: Station, found: Survey) -> Stages:
+    service, parts = station.service, found.parts
+    oldest = float(service.excess.isf(max(tuning.FORGOTTEN * found.chance / station.servers, 1e-65)))
+    far = 4 * (oldest + max(aim.window for aim in found.aims))
+    sizes = size_thresholds(service, far)
+    fine = Cells.cut(service, sizes)
+    timelines = [Timeline(station, fine, aim) for aim in found.aims]
+    lines = list(zip(found.aims, timelines, parts, strict=True))
+    first = min(_first_edge(station, aim, line) for aim, line, part in lines if part >= 0.01 * parts.max())
+    last = max(line.customers(far) for line in timelines) + 2
+    whole = np.positive if station.poisson else np.ceil
+    grid = np.unique(whole(geometric_grid(first, last, tuning.STAGE_RATIO)))
+    lost = sum(part * _lost(station, aim, line.ahead(grid)) for aim, line, part in lines if part)
+    end = int(np.argmax(np.append(lost[:-1] < tuning.FORGOTTEN, True)))
+
+    strides = np.exp2(np.searchsorted(-np.array(tuning.WIDER_STAGES_BELOW), -lost[: end + 1]))
+    strides *= max((1 / strides).sum() / tuning.MOST_STAGES, 1)
+    edges = np.append(0, _spaced(grid[: end + 1], strides))
+    openings = [whole(line.customers(aim.horizon)) for aim, line, part in lines if part > tuning.OWN_EDGE_PART]
+    edges = np.union1d(edges, [count for count in openings if grid[0] < count < edges[-1]])
+    memory = float(timelines[0].ahead(edges[-1]))
+    if not station.poisson:
+        edges = np.union1d(edges, [np.ceil(edges[-1] + max(_enough_for(station, memory) - station.rate * memory, 0))])
+
+    sizes = sizes[(sizes < 2 * (memory + found.aims[0].level)) & (service.sf(sizes) * edges[-1] > found.chance * 1e-7)]
+    if sizes.size:
+        far_back = sizes > max(aim.level for aim in found.aims) + station.memory
+        sizes = _spaced(sizes, np.where(far_back, np.interp(station.rate * sizes, grid[: end + 1], strides), 1))
+    return Stages(edges, timelines, Cells.cut(service, sizes), partial(np.interp, xp=grid, fp=lost))

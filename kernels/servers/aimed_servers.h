@@ -1,0 +1,142 @@
+// The delay of one customer, with those ahead drawn from a mixture of proposals. Twin of families/servers/aimed.py.
+//
+// The customers ahead come in stages. Within a stage a proposal gives each cell of a law its own chance, so the counts
+// of the cells give the path's density under every proposal, and the weight is 1 / (their mixture). A stage is a span
+// of time where jobs come as a Poisson process, and else a number of customers.
+#pragma once
+#include "philox.h"
+#include "servers/cell_index.h"
+#include "servers/pool.h"
+#include "servers/quantiles.h"
+
+struct AimedServersPlan {
+  GPUQ_FIELDS_AimedServersPlan;
+};
+
+// To 12 digits, between exp(-700) and exp(700).
+GPUQ_INLINE double natural_power(double x) {
+  x = clamp(x, -700.0, 700.0);
+  const double twos = round_down(x * 1.4426950408889634 + 0.5), rest = x - twos * 0.6931471805599453;
+  double sum = 1;
+  GPUQ_UNROLL
+  for (int order = 10; order > 0; --order) sum = 1 + sum * rest * (1.0 / order);
+  return sum * from_bits(((i64)twos + 1023) << 52);
+}
+
+struct AimedServersKernel {
+  typedef AimedServersPlan Plan;
+  static constexpr int kBatch = kVectorWidth > 1 ? 64 : 1;
+  static constexpr int kService = 0, kGaps = 1;  // the sampler's choices
+  Draws draws;
+  Pool pool;
+  double now, steps;
+  u64 draw;  // within the stage
+  int proposal, stage;
+
+  // The scratch memory holds the free times, then these, then a CellIndex for each law.
+  static GPUQ_INLINE double* log_densities(const Plan& plan, double* scratch) { return scratch + plan.free_words; }
+  static GPUQ_INLINE double* counts(const Plan& plan, double* scratch) {
+    return scratch + plan.free_words + plan.first_density.size;
+  }
+  static GPUQ_INLINE int cells(const Plan& plan) { return (int)(plan.sampler.cells[0] + plan.sampler.cells[1]); }
+  GPUQ_INLINE i64 row(const Plan& plan) const { return proposal * plan.length.size + stage; }
+
+  GPUQ_INLINE void start(const Plan& plan, const Random& random, double* scratch) {
+    proposal = search(plan.cumulative_share.data(), (int)plan.first_density.size, random.pair(0, 0).first);
+    FreeTimes{scratch, (int)plan.servers}.empty();
+    for (int j = 0; j < plan.first_density.size; ++j) log_densities(plan, scratch)[j] = plan.first_density[j];
+    for (int cell = 0; cell < cells(plan); ++cell) counts(plan, scratch)[cell] = 0;
+    pool = {0, 0};
+    now = steps = 0, draw = 0, stage = 0;
+  }
+
+  // Values of the first `count` uniforms, which are counted by cell.
+  template <int kCount>
+  GPUQ_INLINE void draw_values(const Plan& plan, double* scratch, int choice, double* u, int count, double* values) {
+    const i64 before = choice * plan.sampler.cells[kService];
+    double* seen = counts(plan, scratch);
+    const CellIndex index = {plan.sampler, choice, row(plan), seen + cells(plan) + choice * CellIndex::kWords + before};
+    if (kCount > kVectorWidth && draw == 0) index.build();
+    index.bias_all(kCount > kVectorWidth, u, count, seen + before);
+    quantiles_into<kCount>(plan.sampler.quantile(choice), u, values);
+  }
+
+  // The next kCount customers, or those that the stage has left. Returns whether it goes on.
+  template <int kCount>
+  GPUQ_INLINE bool serve_customers(const Plan& plan, const Random& random, double* scratch) {
+    alignas(64) double u[kCount], v[kCount], arrivals[kCount], sizes[kCount];
+    random.block<kCount>(1 + stage, draw, u, v);
+    const double length = plan.length[stage];
+    double time = now;
+    int count = 0;
+    if (plan.poisson) {
+      quantiles_into<kCount>(plan.exponential, u, arrivals);
+      const double gap = plan.gap[row(plan)];
+      for (int i = 0; i < kCount; ++i) arrivals[i] = time += arrivals[i] * gap, count += time < length;
+      time = lesser(time, length);
+    } else {
+      count = (int)lesser(length - draw, (double)kCount);
+      draw_values<kCount>(plan, scratch, kGaps, u, count, sizes);
+      for (int i = 0; i < count; ++i) arrivals[i] = time, time += sizes[i];
+    }
+    draw_values<kCount>(plan, scratch, kService, v, count, sizes);
+    FreeTimes{scratch, (int)plan.servers}.serve(arrivals, sizes, count, u);
+    now = time, steps += count, draw += count;
+    return (plan.poisson ? time : draw) < length;
+  }
+
+  // In a coarse stage: the fluid up to the next large job or lump, and then that. Returns whether the stage goes on.
+  GPUQ_INLINE bool serve_large_job(const Plan& plan, const Random& random, double* scratch) {
+    if (draw == 0) draws.open(1 + stage);
+    const Pair u = draws.pair(random, draw++);
+    const double length = plan.length[stage],
+                 next = lesser(now + plan.exponential(u.first) * plan.gap[row(plan)], length);
+    pool.flow(scratch, (int)plan.servers, now, next - now, plan.fluid[stage]);
+    now = next, steps += 1;
+    if (next == length) return false;
+    const Biased job = plan.sampler.bias(kService, row(plan), u.second);
+    counts(plan, scratch)[job.cell] += 1;
+    if (job.cell == plan.sampler.cells[kService] - 1)
+      pool.pour(scratch, (int)plan.servers, plan.lump[stage]);
+    else
+      pool.take(scratch, plan.sampler.value(kService, job.uniform));
+    return true;
+  }
+
+  GPUQ_INLINE void end_stage(const Plan& plan, double* scratch) {
+    const int proposals = (int)plan.first_density.size, all_cells = cells(plan);
+    double *GPUQ_RESTRICT seen = counts(plan, scratch), *GPUQ_RESTRICT density = log_densities(plan, scratch);
+    const double* ratios = &plan.log_ratio[(i64)stage * all_cells * proposals];
+    for (int cell = 0; cell < all_cells; ++cell, ratios += proposals) {
+      const double count = seen[cell];
+      if (count == 0) continue;
+      for (int j = 0; j < proposals; ++j) density[j] += count * ratios[j];
+      seen[cell] = 0;
+    }
+    const FreeTimes times = {scratch, (int)plan.servers};
+    if (++stage == plan.fluid.size) pool.dissolve(scratch, times.servers, plan.small_jobs, plan.rest), times.arrange();
+    times.restart_clock(now);
+    pool.level = greater(pool.level - now, 0.0);
+    now = 0, draw = 0;
+  }
+
+  GPUQ_INLINE bool serve(const Plan& plan, const Random& random, double* scratch) {
+    if (stage < plan.fluid.size) return serve_large_job(plan, random, scratch);
+    const double customers = plan.poisson ? plan.length[stage] / plan.gap[row(plan)] : plan.length[stage];
+    if (kBatch > kVectorWidth && customers < kBatch / 2) return serve_customers<kVectorWidth>(plan, random, scratch);
+    return serve_customers<kBatch>(plan, random, scratch);
+  }
+
+  GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* scratch, Outcome& outcome) {
+    if (serve(plan, random, scratch)) return false;
+    end_stage(plan, scratch);
+    if (stage < plan.length.size) return false;
+    const double room = plan.level - scratch[0];
+    const double chance = plan.own_service.size ? plan.own_service[0](room) - plan.unaided : room < 0;
+    double mixture = 0;
+    for (int j = 0; chance != 0 && j < plan.first_density.size; ++j)
+      mixture += natural_power(log_densities(plan, scratch)[j]);
+    outcome = {plan.unaided + (chance != 0 ? chance / mixture : 0), 0, steps + 1};
+    return true;
+  }
+};
