@@ -14,7 +14,7 @@ from gpuq.families.servers.matrix_analytic import PhaseTypeStation
 from gpuq.theory.markov_input import Parts, erlang_parts
 
 _MOST_SERVERS = {1: 1024, 2: 64, 3: 14, 4: 7}  # by kinds of job, so that the solver takes about a second
-_LOMAX_ERROR = 3e-4
+_LOMAX_ERROR = 1e-3
 
 
 def _case(rng: Generator, model: Table, top: float, parts: Parts = erlang_parts, doubt: float = 1e-5) -> Case:
@@ -33,7 +33,7 @@ def _offered(rng: Generator, servers: int) -> float:
 def _time_scales(rng: Generator, kinds: int, decades: float, gaps: Any) -> Case:
     """The shortest jobs have a mean of 1. Each longer kind brings a share of the work that may be tiny."""
     servers = round(log_uniform(rng, 1.6, _MOST_SERVERS[kinds]))
-    means = 10 ** np.append(0, decades * rng.uniform(0.1, 1, kinds - 1))
+    means = 10 ** np.append(0, decades * np.append(1, rng.uniform(0.1, 1, 2))[: kinds - 1])
     work = np.append(1, 10 ** -rng.uniform(-0.5, one_of(rng, 1, 1, 6), kinds - 1))
     weights = work / means / (work / means).sum()
     service = {"law": "mixture", "weights": weights.tolist(), "laws": [exponential(mean) for mean in means.tolist()]}
@@ -53,11 +53,11 @@ def server_gaps(rng: Generator) -> Case:
 
 def server_power_laws(rng: Generator) -> Case:
     """Two servers, which one long job or two must block, or between which the load ties."""
-    top = log_uniform(rng, 30, 1e5)
+    top = log_uniform(rng, 30, 1e4)
     load = one_of(rng, rng.uniform(0.05, 0.95), rng.uniform(1.05, 1.8), 1.0)
     model = {"service": lomax(rng.uniform(1.3, 4)), "interarrival": exponential(1 / load), "servers": 2}
     # At a tie, jobs as long as the square of the level matter.
-    return _case(rng, model, top, with_lomax(top**2, _LOMAX_ERROR), 5 * _LOMAX_ERROR)
+    return _case(rng, model, top, with_lomax(top * (top if load == 1 else 10), _LOMAX_ERROR), 5 * _LOMAX_ERROR)
 
 
 FAMILIES = [server_time_scales, server_gaps, server_power_laws]

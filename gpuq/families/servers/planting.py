@@ -103,12 +103,13 @@ def plantings(station: Station, cells: Cells, level: float, horizon: float) -> l
         return None
     # Work that is missing takes the longer to make up, the slower the climb; and the long jobs must last that long.
     hazard = float(station.hazard(np.array(window)))
-    climb = max(station.least_drift(window), level / window, 1 / _BINS)
+    least_climb = max(station.least_drift(window), level / window, 1 / _BINS)
     found = []
     for chance, *sums in routes:
         jobs, tilt, luck, boosts = (part / chance for part in sums)
         boosts = np.maximum(np.maximum.accumulate((boosts * _SKIRT)[::-1])[::-1] / _SKIRT, 1)
-        price = max(tilt, (2 / window + jobs * hazard) / climb)
+        needed_jobs = max(jobs - masses.sum(), 0)
+        price = max(tilt, (2 / window + needed_jobs * hazard) / max(least_climb, needed_jobs - station.spare))
         log_chance = math.log(chance) - float(masses.sum())
         found.append(Planting(level, horizon, log_chance, luck, price, long, boosts, tilt))
     return found

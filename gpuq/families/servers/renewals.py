@@ -22,16 +22,20 @@ _NEWTON_STEPS, _SETTLED = 30, 1e-7
 _LARGEST_EXPONENT = 300
 
 
-def size_thresholds(service: Tabulated, far: float) -> Array:
+def size_thresholds(service: Tabulated, far: float, detail: int = 1) -> Array:
     """Close both in size and in the logarithm of the chance, so that any tilt is nearly flat between two."""
     depths = np.append(tuning.BODY_DEPTHS, geometric_grid(*tuning.TAIL_DEPTHS))
+    depths, ratio = (
+        np.interp(np.arange(detail * len(depths)) / detail, np.arange(len(depths)), depths),
+        tuning.SIZE_RATIO ** (1 / detail),
+    )
     by_chance = service.isf(service.sf(0.0) * np.exp(-depths))
     least = max(float(by_chance[0]), 1e-3 * service.scale)
-    sizes = np.union1d(by_chance, geometric_grid(least, min(far, service.end), tuning.SIZE_RATIO))
+    sizes = np.union1d(by_chance, geometric_grid(least, min(far, service.end), ratio))
     sizes = sizes[(sizes > 0) & (sizes <= far)]
     # Whichever of the two measures moves faster spaces them.
     strides = np.maximum(
-        np.diff(np.log(sizes)) / np.log(tuning.SIZE_RATIO),
+        np.diff(np.log(sizes)) / np.log(ratio),
         np.diff(np.interp(-np.log(service.sf(sizes) / service.sf(0.0) + 1e-300), depths, np.arange(len(depths)))),
     )
     return sizes[np.unique(np.append(0, np.cumsum(strides) + 1e-6).astype(int), return_index=True)[1]]

@@ -66,7 +66,7 @@ def _enough_for(station: Station, time: float) -> float:
 
 
 def _first_edge(station: Station, aim: Aim, timeline: Timeline) -> float:
-    span = max(aim.horizon if timeline.crowded else aim.window, min(station.service.scale, station.gaps.mean))
+    span = max(aim.horizon if timeline.crowded else aim.window, station.service.scale / station.servers**0.5)
     return timeline.customers(tuning.FIRST_STAGE * span)
 
 
@@ -80,14 +80,15 @@ def stages_of(station: Station, found: Survey) -> Stages:
     service, parts = station.service, found.parts
     oldest = float(service.excess.isf(max(tuning.FORGOTTEN * found.chance / station.servers, 1e-65)))
     far = 4 * (oldest + max(aim.window for aim in found.aims))
-    sizes = size_thresholds(service, far)
-    fine = Cells.cut(service, sizes)
+    detail = 1 + (station.servers >= tuning.MANY_SERVERS)
+    sizes = size_thresholds(service, far, detail)
+    fine = Cells.cut(service, sizes[::detail])
     timelines = [Timeline(station, fine, aim) for aim in found.aims]
     lines = list(zip(found.aims, timelines, parts, strict=True))
     first = min(_first_edge(station, aim, line) for aim, line, part in lines if part >= 0.01 * parts.max())
     last = max(line.customers(far) for line in timelines) + 2
     whole = np.positive if station.poisson else np.ceil
-    grid = np.unique(whole(geometric_grid(first, last, tuning.STAGE_RATIO)))
+    grid = np.unique(whole(geometric_grid(first, last, tuning.STAGE_RATIO ** (1 / detail))))
     lost = sum(part * _lost(station, aim, line.ahead(grid)) for aim, line, part in lines if part)
     end = int(np.argmax(np.append(lost[:-1] < tuning.FORGOTTEN, True)))
 

@@ -59,6 +59,7 @@ FEWEST_PATHS, PILOT = 2000, 4096
 
 # Stages.
 STAGE_RATIO = 1.25
+MANY_SERVERS = 32  # from here on, so many jobs lie near the edges of stages and cells that both are halved
 WIDER_STAGES_BELOW = (0.03, 2e-3)  # where less of the answer has earlier causes, stages are twice as wide for each
 MOST_STAGES = 128
 FIRST_STAGE = 1 / 48  # of the window; or of the horizon, if arrivals in it are to be
