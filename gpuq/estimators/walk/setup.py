@@ -111,12 +111,16 @@ class Setup:
 
     @cached_property
     def phase_bias(self) -> Array:
-        """The work beyond the mean that is still to come from each phase: the solution of Poisson's equation."""
+        """The work beyond the mean that is still to come from each phase."""
+        return self.bias_of(self.mean_change + self.drift)
+
+    def bias_of(self, centred: Array) -> Array:
+        """The sum of centred[phase] that is still to come from each phase: the solution of Poisson's equation."""
         moves = self.matrix * (1 - np.eye(self.phases))
         leaving = np.diag(moves.sum(axis=1))  # not 1 - P(stay), which loses the digits of a slow chain
         scale = leaving.diagonal()[:, None] if self.phases > 1 else np.ones((1, 1))
         system = (leaving - moves) / scale + np.eye(self.phases)[np.argmax(self.initial)]
-        bias = np.linalg.solve(system, (self.mean_change + self.drift) / scale[:, 0])
+        bias = np.linalg.solve(system, centred / scale[:, 0])
         return bias - self.initial @ bias
 
     @cached_property

@@ -1,6 +1,7 @@
 """The family of recursions."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from gpuq.estimators.walk.crude import crude_plan
 from gpuq.estimators.walk.planner import guided_plan
 from gpuq.families.base import Family, Question, Unstable, certain_within
 from gpuq.families.measures import LOSS_FRACTION, LOSS_RATE, OVERFLOW, PMF, TAIL
-from gpuq.families.recursion import shape, theory
+from gpuq.families.recursion import horizons, shape, theory, transient
 from gpuq.families.recursion.model import GG1, Lindley, Recursion, Risk
 from gpuq.families.recursion.setup import as_geometric_sum, of_recursion
 from gpuq.families.sum.planner import check_conditional, sum_plan
@@ -25,15 +26,22 @@ from gpuq.theory.statement import Statement
 
 class RecursionFamily(Family[Recursion]):
     models = (GG1, Lindley, Risk)
-    measures = (TAIL, PMF, LOSS_RATE, LOSS_FRACTION)
+    measures = (TAIL, PMF, LOSS_RATE, LOSS_FRACTION, OVERFLOW)
     bounds = {"exponential decay": theory.exponential_estimate}
 
     def plan(self, question: Question[Recursion], method: str) -> Plan:
+        if math.isfinite(question.horizon):
+            return horizons.plan(question, method, lambda: self._steady_plan(question, method))
         if method == "crude":
             return crude_plan(of_recursion(question, ages=1))
         if problem := as_geometric_sum(question):
             return sum_plan(problem, method)
         return guided_plan(of_recursion(question))
+
+    def _steady_plan(self, question: Question[Recursion], method: str) -> Plan | None:
+        steady = replace(question, horizon=math.inf)
+        unstable = math.isinf(question.buffer) and question.model._critical()
+        return None if unstable or self.certain(steady) is not None else self.plan(steady, method)
 
     def check(self, question: Question[Recursion]) -> None:
         model, measure = question.model, question.measure
@@ -52,6 +60,8 @@ class RecursionFamily(Family[Recursion]):
         check_conditional(as_geometric_sum(question))
 
     def certain(self, question: Question[Recursion]) -> float | None:
+        if math.isfinite(question.horizon):
+            return horizons.certain(question)
         model, drain = question.model, table_of(question.model._drain())
         dam, rate = model._is_dam(), model._drain_rate()
         least_work = sum(min(table_of(law).minimum for law in stream.states) for stream in model._streams())
@@ -67,6 +77,8 @@ class RecursionFamily(Family[Recursion]):
         return certain_within(question, least, max(top - dam * drain.minimum, 0), amounts)
 
     def asymptote(self, question: Question[Recursion]) -> Statement:
+        if math.isfinite(question.horizon):
+            return transient.one_big_jump(question)
         return heavy_or_light(question, theory.big_jumps, as_geometric_sum(question))
 
     def tail_exponent(self, question: Question[Recursion]) -> float:
@@ -76,6 +88,8 @@ class RecursionFamily(Family[Recursion]):
         return shape.has_density(question)
 
     def exact(self, question: Question[Recursion], levels: list[float]) -> tuple[str, Array]:
+        if math.isfinite(question.horizon):
+            return "Markov chain", transient.lattice_values_by(question, levels)
         return theory.solve(question.model, question.measure, levels)
 
     def facts(self, model: Recursion) -> dict[str, float]:

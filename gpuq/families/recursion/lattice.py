@@ -33,35 +33,44 @@ def _added(first: Amount, second: Amount) -> Amount:
     return pmf, sf + first[1], stop_loss + first[2] + first[1] * second[2][0]
 
 
-def _most_drained(setup: Setup) -> int:
+def most_drained(setup: Setup) -> int:
     return int(-setup.stages[0].scale * setup.stages[0].laws[0].isf(1e-25))
 
 
-class _Chain:
-    """States are (content, phase) for contents up to `top`."""
+def require_markov(setup: Setup) -> None:
+    require(
+        all(chain.markov for chain in setup.chains), "the holding times are neither geometric nor short enough to list"
+    )
 
-    def __init__(self, setup: Setup, top: int) -> None:
+
+class LatticeChain:
+    """States are (content, phase) for contents up to `top`, which stands for any more that the buffer holds."""
+
+    def __init__(self, setup: Setup, top: int, buffer: float) -> None:
         require((top + 1) * setup.phases <= MAX_STATES, f"the chain would need over {MAX_STATES:,} states")
         drain, rate = setup.stages[0].laws[0], round(-setup.stages[0].scale)
-        self.setup, self.top, self.reach = setup, top, _most_drained(setup)
+        self.setup, self.top, self.buffer, self.reach = setup, top, buffer, most_drained(setup)
         require(self.reach <= 2000, "the capacity varies too widely")
         self.drains = [(rate * c, p) for c, p in enumerate(_amount(drain, self.reach // rate + 1)[0].tolist()) if p > 0]
         laws = [tuple(stage.laws[phase] for stage in setup.stages[1:]) for phase in range(setup.phases)]
         amounts = {key: reduce(_added, [_amount(law, top + self.reach + 2) for law in key]) for key in set(laws)}
         self.arrivals = [amounts[key] for key in laws]
+
+    def moves(self) -> Array:
+        setup, top = self.setup, self.top
         moves = np.zeros((top + 1, setup.phases, top + 1, setup.phases))
         for phase, (pmf, sf, _) in enumerate(self.arrivals):
             step = self._content_moves(pmf, sf)
             for target in np.flatnonzero(setup.matrix[phase]):
                 moves[:, phase, :, target] = step * setup.matrix[phase, target]
-        self.law = stationary(moves.reshape((top + 1) * setup.phases, -1), overwrite=True).reshape(top + 1, -1)
+        return moves.reshape((top + 1) * setup.phases, -1)
 
     def _content_moves(self, pmf: Array, sf: Array) -> Array:
         size, step = self.top + 1, np.zeros((self.top + 1, self.top + 1))
         content, at_most = np.arange(size), np.cumsum(pmf)
         padded = np.lib.stride_tricks.sliding_window_view(np.concatenate([np.zeros(size), pmf]), size)
         for drain, chance in self.drains:
-            ceiling = max(self.top - drain * self.setup.dam, 0)
+            ceiling = int(max(min(self.buffer - drain * self.setup.dam, self.top), 0))
             if not ceiling:
                 step[:, 0] += chance
                 continue
@@ -70,6 +79,14 @@ class _Chain:
             needed = ceiling + drain - content - 1
             step[:, ceiling] += chance * np.where(needed >= 0, sf[np.maximum(needed, 0)], 1)
         return step
+
+
+class _Chain(LatticeChain):
+    """In its steady state, with `top` for a buffer."""
+
+    def __init__(self, setup: Setup, top: int) -> None:
+        super().__init__(setup, top, top)
+        self.law = stationary(self.moves(), overwrite=True).reshape(top + 1, -1)
 
     def loss_rate(self) -> float:
         room = self.top - np.arange(self.top + 1)
@@ -105,9 +122,7 @@ class _Chain:
 
 def lattice_values(model: Recursion, measure: Measure, levels: list[float]) -> Array:
     setup = of_recursion(Question(model, measure, max(levels)))
-    require(
-        all(chain.markov for chain in setup.chains), "the holding times are neither geometric nor short enough to list"
-    )
+    require_markov(setup)
     if measure.is_loss:
         require(not any(level % 1 for level in levels), "the buffer sizes are not whole")
         return np.array([_Chain(setup, int(level)).loss_rate() * setup.factor for level in levels])
@@ -116,7 +131,7 @@ def lattice_values(model: Recursion, measure: Measure, levels: list[float]) -> A
         law = _Chain(setup, int(setup.buffer)).law.sum(axis=1)
         return np.array([law[x] if measure == PMF else law[x + 1 :].sum() for x in whole])
     require(math.isfinite(setup.drift), "the capacity has an infinite mean")
-    margin, previous = 4 + 2 * min(_most_drained(setup), 2000), np.nan
+    margin, previous = 4 + 2 * min(most_drained(setup), 2000), np.nan
     while True:
         chain = _Chain(setup, max(whole) + margin)
         law, tails = chain.law.sum(axis=1), np.array([chain.unbounded_tail(x) for x in whole])

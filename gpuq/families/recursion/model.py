@@ -80,6 +80,9 @@ class GG1(Buffered):
     def _drain(self) -> Law:
         return self.interarrival
 
+    def _horizon_unit(self) -> str:
+        return "customers"
+
 
 class Lindley(Buffered):
     """A slotted queue: Q' = (Q + arrivals - capacity)+."""
@@ -98,6 +101,9 @@ class Lindley(Buffered):
 
     def _drain(self) -> Law:
         return self.capacity
+
+    def _horizon_unit(self) -> str:
+        return "slots"
 
 
 class Risk(Recursion):
@@ -120,3 +126,6 @@ class Risk(Recursion):
 
     def _drain_rate(self) -> float:
         return self.premium_rate
+
+    def _horizon_unit(self) -> str:
+        return "time"

@@ -5,12 +5,14 @@ from functools import reduce
 
 import numpy as np
 
+from gpuq.arrays import Array
 from gpuq.estimators.walk.phases import Holding, spread_out
 from gpuq.estimators.walk.setup import Setup, Stage
 from gpuq.estimators.walk.tuning import AGE_HORIZON, AGES_PER_STATE, CLIMB_HORIZON
 from gpuq.families.base import Question
-from gpuq.families.measures import TAIL
+from gpuq.families.measures import OVERFLOW, TAIL
 from gpuq.families.recursion.model import Recursion
+from gpuq.families.recursion.modulated import Modulated
 from gpuq.families.sum.model import SumTail, geometric_sum
 from gpuq.laws import Geometric
 from gpuq.laws.base import Law, memoryless, table_of
@@ -23,9 +25,19 @@ def _holding(law: Law) -> Holding:
     return law.p if isinstance(law, Geometric) and law.clip is None else table_of(law)
 
 
-def of_recursion(question: Question[Recursion], ages: int = AGES_PER_STATE) -> Setup:
+def _transitions(stream: Modulated, backward: bool) -> Array:
+    """Read backward, a stationary semi-Markov chain has the same holding times."""
+    matrix = stochastic(stream.transitions)
+    if not backward:
+        return matrix
+    flow = (stationary(matrix)[:, None] * matrix).T
+    return flow / flow.sum(axis=1, keepdims=True)
+
+
+def of_recursion(question: Question[Recursion], ages: int = AGES_PER_STATE, phases: int = MAX_STATES) -> Setup:
+    """With up to `ages` phases for each state, and `phases` in all. For a tail at a horizon, time runs backward."""
     model = question.model
-    streams = model._streams()
+    streams, backward = model._streams(), question.measure == TAIL and math.isfinite(question.horizon)
     drain, rate = table_of(model._drain()), model._drain_rate()
     step = min(max(table_of(law).scale for law in model._arrival_laws()), 8 * rate * drain.scale) or 1.0
     holdings = [[_holding(law) for law in stream._holding()] if len(stream.states) > 1 else [1.0] for stream in streams]
@@ -33,21 +45,23 @@ def of_recursion(question: Question[Recursion], ages: int = AGES_PER_STATE) -> S
     means = [np.unique([table_of(law).mean for law in stream.states]) for stream in streams]
     climbs = np.asarray(reduce(np.add.outer, means)) - rate * drain.mean
     horizon = max(horizon, CLIMB_HORIZON * question.level / climbs[climbs > 1e-9 * step].min(initial=math.inf))
+    if question.measure == OVERFLOW:  # spells of any length make overflows clump
+        horizon = max(horizon, question.horizon)
     while True:
         spread = [
-            spread_out(stochastic(stream.transitions), holding, ages, horizon)
+            spread_out(_transitions(stream, backward), holding, ages, horizon)
             for stream, holding in zip(streams, holdings, strict=True)
         ]
         joint = math.prod(map(len, spread))
-        if joint <= MAX_STATES or ages == 1:
+        if joint <= phases or ages == 1:
             break
         ages = ages * 3 // 4 or 1
     stages, stride = [Stage(-rate, (drain,) * joint)], 1
-    for stream, phases in zip(streams, spread, strict=True):
-        states = phases.state[np.arange(joint) // stride % len(phases)]
+    for stream, own in zip(streams, spread, strict=True):
+        states = own.state[np.arange(joint) // stride % len(own)]
         stages.append(Stage(1.0, tuple(table_of(stream.states[state]) for state in states)))
-        stride *= len(phases)
-    chains = tuple(phases for phases in spread if len(phases) > 1)
+        stride *= len(own)
+    chains = tuple(own for own in spread if len(own) > 1)
     return Setup(
         stages=(stages[0], *sorted(stages[1:], key=Stage.reach)),
         chains=chains,
@@ -64,6 +78,11 @@ def of_recursion(question: Question[Recursion], ages: int = AGES_PER_STATE) -> S
 def as_geometric_sum(question: Question[Recursion]) -> SumTail | None:
     model = question.model
     laws = model._arrival_laws()
-    if question.measure == TAIL and math.isinf(question.buffer) and memoryless(model._drain()) and len(laws) == 1:
+    if (
+        question.measure == TAIL
+        and math.isinf(min(question.buffer, question.horizon))
+        and memoryless(model._drain())
+        and len(laws) == 1
+    ):
         return geometric_sum(laws[0], model._load(), question.level, model._load())
     return None

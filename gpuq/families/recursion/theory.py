@@ -22,18 +22,25 @@ from gpuq.theory.phase_type import PhaseTypeQueue
 from gpuq.theory.statement import Statement, first_that_applies, require
 
 
+def batches_and_spells(model: Recursion) -> tuple[list[tuple[float, Tabulated]], list[tuple[float, Tabulated, float]]]:
+    """Each law of arrivals with its share of the slots; and for each overloading state with a heavy-tailed holding
+    time, its spells per slot, that law, and its rate of climb."""
+    batches, spells = [], []
+    for stream in model._streams():
+        for share, law, holding in zip(stream._shares(), stream.states, stream._holding(), strict=True):
+            batches.append((share, table_of(law)))
+            climb = table_of(law).mean - stream._mean() - model._drift()
+            if table_of(holding).subexponential and climb > 0:
+                spells.append((share / table_of(holding).mean, table_of(holding), climb))
+    return batches, spells
+
+
 def big_jumps(question: Question[Recursion]) -> Statement:
     model = question.model
     require_room(question)
     level, buffer, drift, measure = question.level, question.buffer, model._drift(), question.measure
     require(math.isfinite(drift), "the capacity has an infinite mean")
-    batches, spells = [], []  # (share of slots, law); (spells per slot, holding law, climb rate)
-    for stream in model._streams():
-        for share, law, holding in zip(stream._shares(), stream.states, stream._holding(), strict=True):
-            batches.append((share, table_of(law)))
-            climb = table_of(law).mean - stream._mean() - drift
-            if table_of(holding).subexponential and climb > 0:
-                spells.append((share / table_of(holding).mean, table_of(holding), climb))
+    batches, spells = batches_and_spells(model)
     if not spells and not any(law.subexponential for _, law in batches):
         return _stairs(question, batches, drift)
 

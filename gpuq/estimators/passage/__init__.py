@@ -1,0 +1,1 @@
+"""The chance that a walk passes a level before a deadline."""
