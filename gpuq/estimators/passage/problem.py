@@ -73,8 +73,8 @@ class Passage:
 
     def arrival_above(self, size: Array) -> Array:
         """A lower bound on the chance that one step's arrivals exceed each size."""
-        stages = self.setup.stages[1:]
-        return np.max([sum(share * law.sf(size) for law, share in self.setup.shares(s)) for s in stages], axis=0)
+        by_stage = [[share * law.sf(size) for law, share in self.setup.shares(s)] for s in self.setup.stages[1:]]
+        return np.max([np.sum(parts, axis=0) for parts in by_stage], axis=0)
 
     def lower_bound(self) -> float:
         """On the chance, from one arrival that is large enough by itself."""

@@ -104,10 +104,11 @@ class Proposals:
             if not index and mesh.passage.timed:
                 worth = self._after_gap(cells, logs)
             else:
-                worth = sum(
-                    share * (np.exp(interpolated(logs, mesh.places, x)) if rows else self._after_step(phase, x))
-                    for share, x in zip(_SIMPSON, self._landings(cells, index), strict=True)
-                )
+                worth = np.zeros((len(self.times), len(mesh.places), len(cells)))
+                for share, x in zip(_SIMPSON, self._landings(cells, index), strict=True):
+                    worth += share * (
+                        np.exp(interpolated(logs, mesh.places, x)) if rows else self._after_step(phase, x)
+                    )
             if not index and self.setup.dam and mesh.has_floor:
                 worth = self._within_dam(phase, cells, worth)
             logs = np.log((worth * cells.mass).sum(axis=-1))
