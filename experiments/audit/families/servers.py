@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy import stats
 
+import gpuq
 from experiments.audit.case import Case, Solved, Table, ladder, log_uniform, one_of, rare_and_common
 from experiments.audit.families.parts import exponential, light, lomax, whole
 from experiments.audit.solvers.power_laws import with_lomax
@@ -60,4 +62,20 @@ def server_power_laws(rng: Generator) -> Case:
     return _case(rng, model, top, with_lomax(top * (top if load == 1 else 10), _LOMAX_ERROR), 5 * _LOMAX_ERROR)
 
 
-FAMILIES = [server_time_scales, server_gaps, server_power_laws]
+def server_fixed_jobs(rng: Generator) -> Case:
+    """M/D/c, by the formula of Franx (2001). Looked at once a service, the queue is a slotted one."""
+    servers = round(log_uniform(rng, 1.6, 200))
+    rate = _offered(rng, servers)
+    lengths = np.arange(-1, 25 * servers / (servers - rate) + 10 * servers**0.5).tolist()
+    longer = gpuq.exact(gpuq.Lindley(arrivals=gpuq.laws.Poisson(mean=rate), capacity=servers), lengths)
+
+    def tail(level: float) -> float:
+        ahead = (services := math.floor(level) + 1) * servers
+        come = stats.poisson(rate * (services - level))
+        return float(come.sf(ahead - 1) + come.pmf(ahead - np.arange(1, len(longer))) @ longer[1:])
+
+    model = {"type": "ggc", "service": 1, "interarrival": exponential(1 / rate), "servers": servers}
+    return rare_and_common(rng, Solved(model, "tail", tail, 2e-4), [0, *ladder(1e3)])
+
+
+FAMILIES = [server_time_scales, server_gaps, server_power_laws, server_fixed_jobs]

@@ -46,6 +46,10 @@ class Arrivals:
         loss = np.expm1(self._spread * np.minimum(gain, 0)) / self._spread
         return np.asarray((np.maximum(gain, 0) + loss) * np.interp(gain, self._gain, self._ratio))
 
+    def gain(self, rate: Array) -> Array:
+        """The most under which arrivals come no faster."""
+        return np.asarray(np.interp(rate, np.maximum.accumulate(self._rate), self._gain))
+
     def rate(self, gain: Array) -> Array:
         """Of arrivals under the tilt: the slope of `growth`."""
         return np.asarray(np.exp(self._spread * np.minimum(gain, 0)) * np.interp(gain, self._gain, self._rate))

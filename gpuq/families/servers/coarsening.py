@@ -67,9 +67,12 @@ def coarsening_of(station: Station, found: Survey, stages: Stages) -> Coarsening
     weights = _sensitivities(station, found, times, rate * mean**2)
     errors = tuning.ERROR_MARGIN * (weights[0] * held + weights[1] * np.abs(variance - kept) + weights[2] * skew)
 
-    decisive = (stages.lost(stages.edges[:-1]) > tuning.DECISIVE_PART)[:, None]
-    allowed = (np.maximum(cutoffs, variance * decisive) <= tuning.LARGEST_CUTOFF * left) & (large < len(cells))
-    allowed &= rate * left >= tuning.FEWEST_COARSE * (1 + variation)
+    at_stake = stages.lost(stages.edges[:-1])[:, None]
+    errors = np.minimum(errors, tuning.FORGOTTEN_MARGIN * at_stake)
+    calm = (variance <= tuning.LARGEST_CUTOFF * left) & (rate * left >= tuning.FEWEST_COARSE * (1 + variation))
+    allowed = (
+        (cutoffs <= tuning.LARGEST_CUTOFF * left) & (large < len(cells)) & (calm | (at_stake < tuning.DECISIVE_PART))
+    )
     lumps = kept / rate / cutoffs**2
     steps = tuning.LARGE_JOB_STEPS * (1 + np.log2(station.servers)) * (cells.edges[large] + lumps) * customers[:, None]
     errors, steps = np.where(allowed, errors, np.inf), steps + 1

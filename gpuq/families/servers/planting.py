@@ -90,11 +90,12 @@ def _routes(masses: Array, luck: Array, tilts: Array) -> list[_Route] | None:
 
 
 def plantings(station: Station, cells: Cells, level: float, horizon: float) -> list[Planting] | None:
-    """One for each way to share the window between long jobs and luck. None if the way needs more than can be planted."""
+    """One for each way to share the window between long jobs and luck. None if they are not rare, or too many."""
     service, window = station.service, level + horizon
     shares = np.arange(_BINS) / _BINS
     above = station.rate * (service.integral(window * shares) + horizon * service.sf(window * shares) * (1 - shares))
-    if above[-1] > tuning.RARE_COUNT:
+    bursty = not station.poisson and station.rate * window < tuning.FEWEST_BURSTS * (station.gap_variation(window) - 1)
+    if above[-1] > tuning.RARE_COUNT or bursty:
         return None
     long = max(int(np.argmax(above <= tuning.RARE_COUNT)), 1)
     masses = np.maximum(-np.diff(above, append=0), 0) * (np.arange(_BINS) >= long)
@@ -107,7 +108,8 @@ def plantings(station: Station, cells: Cells, level: float, horizon: float) -> l
     found = []
     for chance, *sums in routes:
         jobs, tilt, luck, boosts = (part / chance for part in sums)
-        boosts = np.maximum(np.maximum.accumulate((boosts * _SKIRT)[::-1])[::-1] / _SKIRT, 1)
+        skirt = np.maximum.accumulate((boosts * _SKIRT)[::-1])[::-1] / _SKIRT - boosts
+        boosts = np.maximum(boosts + skirt / max(skirt @ masses / tuning.SKIRT_JOBS, 1), 1)
         needed_jobs = max(jobs - masses.sum(), 0)
         price = max(tilt, (2 / window + needed_jobs * hazard) / max(least_climb, needed_jobs - station.spare))
         log_chance = math.log(chance) - float(masses.sum())

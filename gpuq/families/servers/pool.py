@@ -49,6 +49,6 @@ class Pool:
         self.held, self.level = np.maximum(self.held - now, 0), np.maximum(self.level - now, 0)
 
     def dissolved(self, small_jobs: int, rest: float) -> Array:
-        """The free times of all servers. Some of the pool's, but never the first, have the rest of a small job to do."""
+        """All the free times. Some of the pool's servers, but never the first, have the rest of a small job to do."""
         rank = np.cumsum(pooled := np.isinf(self.held), axis=1) - 1
         return np.where(pooled, self.level[:, None] + rest * ((rank > 0) & (rank <= small_jobs)), self.held)

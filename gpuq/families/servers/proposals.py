@@ -24,7 +24,7 @@ _BITS = 12  # kept of each weight, so that a plan does not depend on how BLAS or
 
 
 def _weights(station: Station, stages: Stages, aim: Aim, timeline: Timeline, lump: Array) -> Array:
-    """By stage and cell, with lumps in place of the small jobs. The edges of both count too, and the chance spread of the arrival times."""
+    """By stage and cell, with lumps in place of small jobs. The edges of both count too, and the spread of the gaps."""
     cells, edges = stages.cells, stages.edges
     middle = timeline.ahead((edges[:-1] + edges[1:]) / 2)
     spread = np.sqrt(station.gap_variation(middle) / edges[1:]) * (not station.poisson)
@@ -66,9 +66,12 @@ def _extra_jobs(station: Station, found: Survey, stages: Stages, cut: Coarsening
     return coarsen(extra, _BITS)
 
 
-def _gap_proposals(station: Station, gains: Array, customers: Array) -> tuple[Cells, Array, Array]:
+def _gap_proposals(station: Station, stages: Stages, gains: Array) -> tuple[Cells, Array, Array]:
     """Cells, rows and log ratios. Poisson arrivals need none: their rate changes."""
-    theta = coarsen(arrivals_of(station.gaps).growth(gains), _BITS)
+    arrivals, customers = arrivals_of(station.gaps), np.diff(stages.edges)
+    planned = [customers / np.maximum(np.diff(line.ahead(stages.edges)), 1e-300) for line in stages.timelines]
+    most = arrivals.gain(tuning.MOST_CROWDING * np.array([*planned, 0 * customers]))
+    theta = coarsen(arrivals.growth(np.minimum(gains, most)) * (gains > 0), _BITS)
     cells = Cells.cut(station.gaps, np.empty(0)) if station.poisson else gap_cells(station.gaps, float(theta.max()))
     untilted = np.minimum(tuning.WILD_JOBS / len(customers) / customers, 1)[:, None]
     return cells, *_rows((1 - untilted) * tilted_gaps(cells, theta) + untilted * cells.mass, cells.mass)
@@ -83,7 +86,7 @@ def aimed_kernel(station: Station, level: float, found: Survey, stages: Stages, 
     extra = _extra_jobs(station, found, stages, cut, masses)
     added = extra.sum(axis=2)
     size_rows, size_ratios = _rows((masses + extra) / (1 + added * ~timed)[..., None], masses)
-    gaps, gap_rows, gap_ratios = _gap_proposals(station, np.log1p(added * ~timed), customers)
+    gaps, gap_rows, gap_ratios = _gap_proposals(station, stages, np.log1p(added * ~timed))
 
     shares = coarsen(np.append(found.shares * (1 - tuning.TRUE_LAW_SHARE), tuning.TRUE_LAW_SHARE), _BITS)
     small, squares = (((cells.mass * cells.mean**power * ~drawn).sum(axis=1))[coarse] for power in (1, 2))

@@ -47,7 +47,9 @@ class Renewals:
     def __init__(self, service: Tabulated) -> None:
         self.reach = tuning.TILT_REACH * service.mean
         sizes = size_thresholds(service, self.reach)
-        self.times = np.union1d([0, *sizes], geometric_grid(sizes[-1], self.reach, tuning.SIZE_RATIO))
+        stairs = service.mean / tuning.NARROW_STEPS * np.arange(1, tuning.NARROW_STEPS * tuning.NARROW_SPAN)
+        near = stairs if service.constant or service.narrow else sizes
+        self.times = np.union1d([0, *near], geometric_grid(near[-1], self.reach, tuning.SIZE_RATIO))
         self.gains = geometric_grid(0.01 / tuning.TILT_REACH, tuning.LARGEST_GAIN, tuning.GAIN_RATIO)
         self._values = np.empty((len(self.times), len(self.gains)))
         self._values[0] = np.log1p(np.expm1(self.gains) / service.sf(0.0))

@@ -30,11 +30,19 @@ class Timeline:
         before = geometric_grid(span / 1e3, 100 * max(span, station.memory), 1.5)
         self._times = np.concatenate([np.linspace(0, aim.horizon, 5), aim.horizon + before])
         starts = aim.start_of((self._times[:-1] + self._times[1:]) / 2)
-        gains = np.log1p((aim.weights(starts[:, None], cells.mean) - 1) @ cells.mass)
-        rates = np.maximum(arrivals_of(station.gaps).rate(gains) * (gains > 1e-9), station.rate)
+        weights, spans, inside = aim.weights(starts[:, None], cells.mean), np.diff(self._times), starts > 0
+        added = (weights - 1) @ cells.mass
+        rates = arrivals_of(station.gaps).rate(np.log1p(added)) * (added > 1e-9)
+        # Bursts can bring any number at once, but no more are wanted than fill the servers.
+        work = (weights * np.minimum(cells.mean, (aim.window - starts)[:, None])) @ cells.mass / (1 + added)
+        most = tuning.MOST_CROWDING * station.servers / np.where(inside, work * aim.horizon / aim.window, np.inf)
+        jobs = np.cumsum(~inside * rates * spans * added / (1 + added))
+        fitting = np.diff(np.minimum(jobs, tuning.MOST_CROWDING * station.servers), prepend=0)
+        rates = np.where(inside, np.minimum(rates, most), fitting * (1 + added) / np.maximum(added * spans, 1e-300))
+        rates = np.maximum(rates, station.rate)
         self.crowded = rates[0] > tuning.CROWDED * station.rate  # within the window
         rates = np.full(len(rates), station.rate) if station.poisson else rates
-        self._counts, self._gap = np.append(0, np.cumsum(rates * np.diff(self._times))), station.gaps.mean
+        self._counts, self._gap = np.append(0, np.cumsum(rates * spans)), station.gaps.mean
 
     def ahead(self, customers: Array) -> Array:
         """The time that so many take."""

@@ -56,13 +56,14 @@ def _compare(station: Station, tilt: Tilt | None, planted: list[Planting] | None
         return _Horizon(_log_total(planted or []), planted or [], [], True)
     if planted is None:  # a tilt that rests on rare jobs which span the window misses those that are staggered
         boost = float(tilt.weights(np.array(-tilt.window), np.array(3 * tilt.window)))
-        spanning = boost * station.rate * station.service.stop_loss_at(tilt.window)
-        return _Horizon(tilt.log_chance, [tilt], [], boost < tuning.SOUND_BOOST or spanning < 1)
+        usual = station.rate * station.service.stop_loss_at(tilt.window)
+        many_rare = boost > tuning.SOUND_BOOST and usual < tuning.RARE_COUNT and boost * usual > tuning.MOST_PLANTED / 2
+        return _Horizon(tilt.log_chance, [tilt], [], not (many_rare and station.service.long_tailed))
     best = sorted(planted, key=lambda aim: aim.log_chance)[-1:]
     by_long_jobs = any(aim.luck < tuning.LITTLE_LUCK for aim in best)
-    if _log_total(planted) < tilt.log_chance + by_long_jobs * math.log(tuning.PLANTING_HANDICAP):
+    if _log_total(planted) < (log_chance := tilt.log_chance + by_long_jobs * math.log(tuning.PLANTING_HANDICAP)):
         return _Horizon(_log_total(planted), planted, [tilt], True)
-    return _Horizon(tilt.log_chance, [tilt], best, True)
+    return _Horizon(log_chance, [tilt], best, True)
 
 
 def _levels(station: Station, level: float) -> tuple[Array, Array]:
@@ -159,7 +160,9 @@ def survey(station: Station, level: float) -> Survey:
         for step, part in zip(*surveyor.parts(i), strict=True):
             log_chance, chosen, guards, sound = seen[step]
             unplanted += part * (not sound)
-            found += [(aim, own, own) for aim in chosen if (own := part * math.exp(aim.log_chance - log_chance))]
+            found += [
+                (aim, own, own) for aim in chosen if (own := part * math.exp(aim.log_chance - _log_total(chosen)))
+            ]
             guarded = part * tuning.GUARD_SHARE * (part > tuning.GUARDED_PART)
             found += [
                 (aim, 0.0, guarded * math.exp(-tuning.GUARD_DECAY * abs(log_chance - aim.log_chance))) for aim in guards

@@ -25,13 +25,16 @@ FLAT_TILT = 0.1  # short gaps that the strongest tilt tells apart by less share 
 TILT_REACH = 1e14  # mean services; the renewal equation is solved so far, and longer windows are only planted
 LARGEST_GAIN = 64.0  # the log of the most by which one customer raises a weight
 GAIN_RATIO = 1.4
+NARROW_STEPS, NARROW_SPAN = 6, 24  # for a narrow law G has stairs: points for each, and how many are followed
 
 # Planting.
 RARE_COUNT = 1.0  # an overlap is long if no more are expected in the window
+FEWEST_BURSTS = 3  # in a window, before its long jobs are taken for a Poisson process
 MOST_PLANTED = 24  # the cost of a survey grows as its square
 NEGLIGIBLE_PLANTING = 1e-6  # of a horizon's chance
 ALIKE = 0.35  # routes whose luck has roots this near share a tilt, at a cost of under exp(2 * ALIKE^2)
-SKIRT = 0.75  # a boost falls no faster from bin to bin, since jobs that just fail by the plan may still succeed
+SKIRT = 0.75  # a boost falls no faster from bin to bin, since jobs that just fail by the plan may still succeed;
+SKIRT_JOBS = 0.2  # it adds no more jobs than this, since each that is useless costs a factor of e
 SOUND_BOOST = 300  # a tilt alone may make jobs that span the window so much likelier
 SHORT_SHARE = 1 / 8  # of a window: the jobs that set its drift
 
@@ -65,6 +68,7 @@ MOST_STAGES = 128
 FIRST_STAGE = 1 / 48  # of the window; or of the horizon, if arrivals in it are to be
 CROWDED = 1.05  # times as frequent
 OWN_EDGE_PART = 0.02  # a proposal with more has a stage end where its window opens
+MOST_CROWDING = 1.5  # times the customers that would fill the servers
 FORGOTTEN = 2e-5  # the part that may have causes before the first customer
 FORGOTTEN_MARGIN = 10  # on that, in the allowance
 EDGE_WEIGHT = 0.15  # of each edge of a stage, beside its middle
