@@ -15,24 +15,34 @@ import numpy as np
 
 from gpuq.arrays import Array, geometric_grid
 from gpuq.families.fluid import tuning
-from gpuq.families.fluid.lasting import crossing_time, lasting_count, lasting_sets, remembered
+from gpuq.families.fluid.lasting import fills, lasting_count, lasting_sets, remembered
 from gpuq.families.fluid.members import Member
 from gpuq.families.fluid.proposals import Refinement
 from gpuq.families.fluid.rises import RiseGoal
 from gpuq.families.fluid.survey import NEVER, Survey
+from gpuq.tables.tabulated import Tabulated
 
-_LAG_RATIO = 2.0
+_LAG_RATIO, _VALUE_RATIO = 2.0, 1.04
 _PLANNING_MARGIN = 1.15  # a power of the ratio of two rough chances
 _SHARP_CUT = np.array([3.0, -3, 1])  # of exp(-s u), exp(-2 s u) and exp(-3 s u): their sum is flat up to u = 1 / 3 s
 
 
-def _extra_starts(member: Member, times: Array) -> Array:
+def _on_log_grid(law: Tabulated, longest: float, clip: float) -> tuple[Array, Array]:
+    """Values and masses. The law's own quadrature is too coarse for the short end of a slow source's periods."""
+    edges = np.append(0, geometric_grid(1e-12 * min(law.scale, longest), 100 * longest, _VALUE_RATIO))
+    sf = np.minimum.accumulate(np.append(1, law.sf(edges[1:])))
+    beyond = edges[-1] + (law.stop_loss_at(edges[-1]) / sf[-1] if sf[-1] > 1e-60 else 0)
+    return np.append((edges[:-1] + edges[1:]) / 2, beyond).clip(max=clip), -np.diff(sf, append=0)
+
+
+def _extra_starts(goal: RiseGoal, member: Member, times: Array) -> Array:
     """After one of its periods ends, how many more begin within about each time than at the mean rate."""
     group, state = member.group, member.state
     rates = np.outer(1.6 / times, 1 + np.arange(len(_SHARP_CUT))).ravel()
-    quadratures = [law.quadrature for law in group.tables]
-    cut = np.transpose([-np.expm1(-np.outer(rates, np.abs(values))) @ masses for values, masses in quadratures])
-    means = np.array([masses @ np.abs(values) for values, masses in quadratures])
+    clips = np.where(fills(goal, group.surplus, goal.slowest), goal.slowest, math.inf)  # by then, an overflow has come
+    quadratures = [_on_log_grid(law, times[-1], clip) for law, clip in zip(group.tables, clips, strict=True)]
+    cut = np.transpose([-np.expm1(-np.outer(rates, values)) @ masses for values, masses in quadratures])
+    means = np.array([masses @ values for values, masses in quadratures])
     # The chance of being cut off before the return, from each state. It is small, so it is not found as 1 - the rest.
     onward = group.matrix * (np.arange(len(means)) != state)
     away = np.linalg.solve(np.eye(len(means)) - (1 - cut)[..., None] * onward, cut[..., None])[..., 0] @ onward[state]
@@ -100,11 +110,15 @@ class Clumps:
         """The error from each lag to the next."""
         for lag, following in pairwise(self._lags):
             sets = lasting_sets(lag, raised)
-            # Periods that fill the buffer by themselves have done so again before; any others, at a rate over 1 / lag.
-            seen = (sets.surplus > self.goal.drift) & (crossing_time(self.goal, sets.surplus) <= lag)
-            log_ratio = sets.log_ratio.clip(-300, 300)
-            moved = np.abs(np.exp(sets.log_chance) * np.expm1(-log_ratio)) * ~seen
-            yield float(moved @ np.minimum(self.rate * np.abs(np.expm1(log_ratio)), 1 / lag)) * (following - lag)
+            # Sets that fill the buffer by themselves have no part in the hazard, which is that of no overflow yet.
+            unseen = ~fills(self.goal, sets.surplus, lag)
+            raised_law, usual_law = (
+                np.exp(part - np.logaddexp.reduce(part, initial=-1e5)).clip(1e-300)
+                for part in (sets.log_chance[unseen], (sets.log_chance - sets.log_ratio)[unseen])
+            )
+            # Nor have those under which one comes within the lag.
+            rates = np.minimum(self.rate * np.abs(raised_law / usual_law - 1), 1 / lag)
+            yield float(np.abs(raised_law - usual_law) @ rates) * (following - lag)
 
     def _from_returns(self) -> Array:
         lags, total = self._lags, np.zeros(len(self._lags) - 1)
@@ -112,7 +126,7 @@ class Clumps:
             if not member.group.arrival_rate:
                 share = float(member.group.shares[member.state])
                 blamed = share * self._most_blamed(member, member.sources * share)
-                excess = np.abs(np.diff(_extra_starts(member, lags))) / (member.starts * np.diff(lags))
+                excess = np.abs(np.diff(_extra_starts(self.goal, member, lags))) / (member.starts * np.diff(lags))
                 total += np.expm1(np.minimum(member.sources * np.log1p(excess * blamed**2), 300))
         return np.asarray(self.rate * np.diff(lags) * total)
 

@@ -60,6 +60,11 @@ class FirstLook:
         return self.kernel(self.goal.deadline, LookBack(np.array([self.margin])))
 
     @cached_property
+    def drawn(self) -> float:
+        """The share of the paths that are drawn whatever their forecast."""
+        return float(drawn_shares(self._short).sum())
+
+    @cached_property
     def events(self) -> float:
         """What a path costs that is drawn."""
         drawn = drawn_shares(self._short)

@@ -61,6 +61,11 @@ def crossing_time(goal: Goal, surplus: Array | float) -> Array:
     return np.asarray(np.minimum(goal.level / np.maximum(drift, 1e-100), goal.level**2 / max(variance, 1e-100)))
 
 
+def fills(goal: Goal, surplus: Array | float, time: float) -> Array:
+    """Whether this surplus takes the content to the level within this time."""
+    return np.asarray((surplus > goal.drift) & (crossing_time(goal, surplus) <= time))
+
+
 def _in_regime(goal: Goal, time: float) -> float:
     return sum(
         group.count * math.exp(-time / short_periods(group, np.full(len(group.rates), time)).memory)
@@ -70,8 +75,10 @@ def _in_regime(goal: Goal, time: float) -> float:
 
 
 def remembered(goal: Goal, time: float) -> float:
-    """About the most chance that the input has not forgotten its start by this time."""
-    return min(sum(member.under_way(time) for member in goal.members) + _in_regime(goal, time), 1.0)
+    """About the most chance that the input has not forgotten its start by this time, and has not passed the level."""
+    # Long flows count even if they fill the buffer, since it takes as long to forget that there were none.
+    slow = [m for m in goal.members if m.group.arrival_rate or not fills(goal, m.surplus, time / 2) or goal.drift <= 0]
+    return min(sum(member.under_way(time) for member in slow) + _in_regime(goal, time), 1.0)
 
 
 def has_slow_states(goal: Goal, time: float) -> bool:

@@ -43,7 +43,9 @@ def _look_back(look: FirstLook, clumps: Clumps, end: float) -> LookBack:
     lengths = np.minimum(look.margin * tuning.LOOK_BACK_RATIO**rungs, end)
     costs = look.events + look.design.stages.stages[0].events_per_time * (lengths - lengths[0])
     repeated = np.array([1.0, *map(clumps.repeated, lengths[:-1])]) + clumps.rate * lengths
-    chances = np.maximum(tuning.RUNG_WORK**rungs * look.events / costs, tuning.SEEN_PER_CLUMP * repeated).clip(max=1)
+    chances = np.maximum(
+        tuning.RUNG_WORK**rungs * look.events / costs, tuning.SEEN_PER_CLUMP * repeated / look.drawn
+    ).clip(max=1)
     return LookBack(lengths, coarsen(np.maximum.accumulate(chances[::-1])[::-1], 8), end)
 
 
@@ -85,8 +87,9 @@ def _is_better_direct(look: FirstLook, clumps: Clumps, end: float) -> bool:
 def _rise_plan(look: FirstLook, clumps: Clumps, end: float, caveat: str) -> Plan:
     design, kernel = look.design, look.kernel(clumps.horizon, _look_back(look, clumps, end))
     # A forecast knows nothing of repeats, so it may spare fewer paths where they are common.
-    least_doubt = np.maximum(kernel.proposals.least_doubt, min(3 * math.sqrt(clumps.repeated(look.margin)), 1))
-    kernel = replace(kernel, proposals=replace(kernel.proposals, least_doubt=least_doubt))
+    repeated, every = clumps.repeated(look.margin) + clumps.rate * end, kernel.proposals
+    least_doubt = np.maximum(every.least_doubt, tuning.SEEN_PER_CLUMP * min(repeated, 1) / every.run_chance)
+    kernel = replace(kernel, proposals=replace(every, least_doubt=least_doubt))
     # A rise that is not repeated scores for every age, so the sample must hold some, however rare they are.
     needed = tuning.FEWEST_RISES / look.scoring
     if needed > tuning.MOST_PILOT:

@@ -24,26 +24,30 @@ _CLIMBING = 2.5  # a chance that grows more as the horizon doubles is that of pa
 class RiseGoal(Goal):
     is_uniform: ClassVar[bool] = True
     lag: float = 0.0
-    most_drained: float = 0.0  # within the lag, as far as the targets go
+    aimed_lag: float = 0.0  # the proposals aim at rises that begin within this part of it
+    quickest: float = 0.0  # no rise that matters takes less time
     climb: float = 0.0  # the time that the slowest likely passage takes
     crossing: float = 0.0  # the same for a move by the level, either way, under any periods that last
 
     @cached_property
     def height(self) -> float:
-        return self.level - min(max(self.drift, 0) * self.lag, self.most_drained)
+        return self.level - min(max(self.drift, 0) * self.aimed_lag, tuning.POWER_LAG * self.level)
 
     @cached_property
     def first_horizon(self) -> float:
-        quickest = self.level / (self.fastest - min(self.traffic.capacity, 0))
+        quickest = max(self.level / (self.fastest - min(self.traffic.capacity, 0)), self.quickest)
         return min(max(quickest, min(self.lag, self.instant) / 2, float(self.traffic.slotted)), self.deadline)
+
+    def _need(self, times: Array, lag: float) -> Array:
+        """The input beyond the mean of a rise that ends at these times, and begins as late as it may."""
+        return np.asarray(self.level + self.drift * np.maximum(times - lag, np.minimum(self.quickest, times)))
 
     def passage_target(self, horizon: float, previous: float) -> Target:
         if self.drift <= 0:
             return super().passage_target(horizon, previous)
-        need = max(self.height + self.drift * horizon, self.level)
-        times = np.clip([previous, self.lag, horizon], previous, horizon)
-        least = (self.level + self.drift * np.maximum(times - self.lag, 0)) * previous / times
-        return Target(horizon, need, previous, min(float(least.min()), need))
+        need = float(self._need(np.array(horizon), self.aimed_lag))
+        times = np.clip([previous, self.quickest + self.lag, horizon], previous, horizon)
+        return Target(horizon, need, previous, min(float((self._need(times, self.lag) * previous / times).min()), need))
 
     @property
     def slowest(self) -> float:
@@ -87,24 +91,25 @@ def _slowest_crossing(tail: Goal, start: float, answer: float) -> float:
     return min(slowest, tail.deadline)
 
 
-def _with_lag(goal: RiseGoal, lag: float, drained_share: float = math.inf) -> RiseGoal:
+def _with_lag(goal: RiseGoal, lag: float, aimed_lag: float = math.inf) -> RiseGoal:
     lag = min(float(math.ceil(lag)) if goal.traffic.slotted else lag, goal.deadline)
-    return replace(goal, lag=lag, most_drained=min(drained_share, tuning.POWER_LAG) * goal.level)
+    return replace(goal, lag=lag, aimed_lag=min(aimed_lag, lag))
 
 
-def _peak_survey(goal: Goal) -> Survey:
-    survey = Survey(goal)
-    survey.pass_peak()
-    return survey
+def _chances(goal: Goal) -> Array:
+    """The horizons, and the chance of reaching the target at each."""
+    horizons = Refinement(Survey(goal), crude=True).horizons
+    return np.transpose([(outlook.target.horizon, horizon.chance + NEVER) for outlook, horizon in horizons.items()])
 
 
 def rise_goal(tail: Goal) -> RiseGoal:
     """Chooses the lag, from what is known of the tail at the same level and deadline."""
-    refined = Refinement(Survey(tail), crude=True)
-    times, chances = np.transpose([(o.target.horizon, h.chance + NEVER) for o, h in refined.horizons.items()])
-    earlier = np.interp(times / 2, times, chances, left=0)
-    climb = float(times[(chances > _CLIMBING * earlier) & (chances > tuning.LATE_SHARE * chances.max())].max(initial=0))
-    time, chance = float(times[np.argmax(chances >= _LIKELY * chances.max())]), min(float(chances.max()), 1)
+    times, chances = _chances(tail)
+    chance, earlier = min(float(chances.max()), 1), np.interp(times / 2, times, chances, left=0)
+    time, depth = float(times[np.argmax(chances >= _LIKELY * chance)]), max(-math.log(chance), 1)
+    climb = float(times[(chances > _CLIMBING * earlier) & (chances > tuning.LATE_SHARE * chance)].max(initial=time))
+    # A quick rise may be over as quickly, so it adds more to the rate of rises than to the tail.
+    first = int(np.argmax(chances * depth * time / times > tuning.LATE_SHARE * chance))
     goal = RiseGoal(
         tail.traffic,
         tail.measure,
@@ -112,17 +117,21 @@ def rise_goal(tail: Goal) -> RiseGoal:
         tail.buffer,
         deadline=tail.deadline,
         scoring_share=tuning.SCORING_SHARE,
-        climb=max(climb, time),
+        quickest=float(times[first - 1]) if first else tail.level / tail.fastest,
+        climb=climb,
         crossing=_slowest_crossing(tail, time, chance),
     )
-    # Under a tilt, a rise that begins a time s late has a weight of about exp(theta^2 variance s).
-    draining = tail.level / tail.drift if tail.drift > 0 else math.inf
-    surplus = max(tail.drift + tail.level / time, 1e-100)
-    depth = max(-math.log(chance), 1)
-    as_normal = min(tail.typical_variance(time) / surplus**2, max(time, tail.traffic.period))
-    short = max(tuning.LAG_GAIN * max(min(time, draining) / depth, as_normal), tail.instant)
-    long = _with_lag(goal, tuning.POWER_LAG * draining)
-    if long.lag > short and (survey := _peak_survey(long)).lucky_share <= tuning.MOST_AVERAGED_LUCK:
-        gain = math.log(max(o.strict.chance for o in survey.outlooks) / chance + NEVER)
-        return _with_lag(goal, max(long.lag / max(gain / tuning.POWER_LAG_GAIN, 1), short))
-    return _with_lag(goal, short, tuning.LAG_GAIN / depth)
+    draining = tail.level / tail.drift if tail.drift > 0 else time
+    as_normal = tail.typical_variance(time) / max(tail.drift + tail.level / time, 1e-100) ** 2
+    tilted = max(min(time, draining) / depth, min(as_normal, max(time, tail.traffic.period)))
+    short = _with_lag(
+        goal, max(tuning.TILTED_LAG * tilted, tail.instant), min(tuning.TILTED_LAG / depth, tuning.POWER_LAG) * draining
+    )
+    long = _with_lag(goal, tuning.POWER_LAG * max(draining, time))
+    for _ in range(tuning.LAG_TRIES * (tail.drift > 0)):
+        if long.lag <= short.lag:
+            break
+        if (gain := math.log(_chances(long)[1].max() / chance)) <= tuning.LAG_GAIN:
+            return long
+        long = _with_lag(goal, long.lag * min(0.8 * tuning.LAG_GAIN / gain, 0.6))
+    return short

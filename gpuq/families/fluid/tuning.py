@@ -82,11 +82,12 @@ MOST_SWITCHES = 2**21  # 50 MB; a longer path is drawn once for each part that f
 REDRAWN_WORK = 0.1  # the share by which that may add to the work; more: less memory, so more lanes on a GPU
 
 # Overflow: the lag between the two queues. Longer: more paths score, but their weights are less even.
-POWER_LAG = 0.4  # of the time in which the level drains, where long periods carry the answer
-POWER_LAG_GAIN, LAG_GAIN = 1.5, 2.5  # about the most that a lag adds to ln(chance of what is aimed at): then, and else
+POWER_LAG = 0.4  # at most, of the time in which the level drains or is climbed
+LAG_GAIN, LAG_TRIES = 1.6, 3  # it shrinks, so many times, until it adds at most this to ln(chance of what is aimed at)
+TILTED_LAG = 2.5  # and to no less than this many times 1 / (theta^2 variance), which suits a tilt
 SCORING_SHARE = 0.2  # of the paths that reach a target; smaller: more horizons and tilts are planned
 RISE_STEEPNESS = 2.0  # short periods add to both ends of a rise, so leaving them out costs this many times more
-SLOW_RISE, SLOW_RISE_POWER = 1.5, 4  # a rise of over this many times the slowest crossing is rarer by this power
+SLOW_RISE, SLOW_RISE_POWER = 1.5, 6  # a rise of over this many times the slowest crossing is rarer by this power
 LASTING = 3.0  # slowest crossings: a period that outlasts a horizon by more adds nothing to the rate of rises
 LEAST_SET_SHARE = 1e-3  # of the answer: rarer sets of lasting periods do not count as a way to cross the level
 
@@ -101,7 +102,7 @@ LOOK_BACK_WORK = ((5e-4, 2e3), (4e-3, 1e5))
 COMMON_OVERFLOW = 0.2  # a likelier one within the look-back is simulated under the true law
 MOST_FROZEN = 4  # states for which the planner works out how much likelier a lasting period makes an overflow
 CERTAIN_HAZARD = 40.0  # a horizon is cut where the hazard reaches this: 1 - exp(-40) rounds to 1
-RATE_PILOT_EVENTS, RATE_PILOT_RANGE = 2e5, (300, 1000)  # the work and the replications of a first look at the rate
+RATE_PILOT_EVENTS, RATE_PILOT_RANGE = 2e5, (100, 1000)  # the work and the replications of a first look at the rate
 MOST_TURNS = 4000  # periods of one source in a look: the twin draws them one by one, in about half a second
 TRUSTED_DOUBT = 0.25  # that look takes a forecast with less doubt for the score
 FEWEST_RISES = 8  # that give a rate, or that a sample must be expected to hold
