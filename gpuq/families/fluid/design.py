@@ -55,7 +55,7 @@ def _sensitivity(horizons: list[Horizon], total: float) -> tuple[Sensitivity, Ar
 def _first_stage_end(goal: Goal, peak: float) -> float:
     if goal.measure == TAIL_AT_ONSET:
         return 2 * goal.window or 16 * goal.traffic.period
-    if goal.is_macroscopic and goal.drift > 0 and not goal.is_uniform:
+    if goal.is_macroscopic and goal.drift > 0 and not goal.is_rise:
         return min(peak, max(goal.depth / goal.drift, 16 * goal.traffic.period))
     return 2 * max(peak, goal.window)
 
@@ -65,7 +65,7 @@ def _stages(
 ) -> Stages:
     if exact:
         return Stages.uniform(exact_stage(goal), first_end)
-    if goal.is_uniform:
+    if goal.is_rise:  # it may begin at any time, so no stage may be coarser than the first
         felt = felt._replace(thetas=tuning.RISE_STEEPNESS * felt.thetas)
         stage = first or coarse_stage(goal, 0, float(felt.times[-1]), felt, tuning.COARSENING_ERROR, caps.min(axis=0))
         return Stages.uniform(stage, first_end)

@@ -34,7 +34,8 @@ class Target(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    is_uniform: ClassVar[bool] = False  # whether a late stage may be no coarser than the first
+    is_rise: ClassVar[bool] = False  # whether the level counts from the lowest point so far, as for an overflow
+
     traffic: Traffic
     measure: Measure
     level: float

@@ -58,7 +58,7 @@ def _enough_look_back(look: FirstLook, clumps: Clumps) -> float:
     for wanted, work in tuning.LOOK_BACK_WORK:
         while clumps.chance_doubt(end) > wanted:
             further = min(end * tuning.LOOK_BACK_RATIO, clumps.horizon)
-            too_long = _added_events(look, _look_back(look, clumps, further)) > 10 * look.events + work
+            too_long = _added_events(look, _look_back(look, clumps, further)) > look.events + work
             if too_long or look.chance_within(further) > tuning.COMMON_OVERFLOW:
                 break
             end = further

@@ -22,7 +22,7 @@ _CLIMBING = 2.5  # a chance that grows more as the horizon doubles is that of pa
 
 @dataclass(frozen=True, eq=False)
 class RiseGoal(Goal):
-    is_uniform: ClassVar[bool] = True
+    is_rise: ClassVar[bool] = True
     lag: float = 0.0
     aimed_lag: float = 0.0  # the proposals aim at rises that begin within this part of it
     quickest: float = 0.0  # no rise that matters takes less time

@@ -224,6 +224,8 @@ class Outlook:
     def repeats(self, least_chance: float) -> bool:
         """Whether one long period for each source may not be enough."""
         horizon = self.target.horizon
+        if self.band.goal.is_rise:  # by a late horizon, the first of them would have been enough
+            least_chance /= self.undecided
         for part in self.cells:
             enough = min(horizon, self.gaps[-1] / part.member.surplus)
             shortest = max(self.band.thresholds[part.position], tuning.LEAST_REPEATED * enough)

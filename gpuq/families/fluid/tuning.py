@@ -97,8 +97,8 @@ LOOK_BACK_RATIO = 4.0  # between the lengths that some paths go on for after tha
 RUNG_WORK = 0.3  # each of those adds this share of the work of the one before, unless it is likely to matter
 SEEN_PER_CLUMP = 3  # times the share of overflows that may follow one that far back: the chance to look there
 # The look-back grows while the allowance for the exponential law is over the first of a pair, and a path then has fewer
-# periods than the second, beyond ten times its own.
-LOOK_BACK_WORK = ((5e-4, 2e3), (4e-3, 1e5))
+# periods than the second, beyond twice its own.
+LOOK_BACK_WORK = ((5e-4, 0.0), (4e-3, 1e5))
 COMMON_OVERFLOW = 0.2  # a likelier one within the look-back is simulated under the true law
 MOST_FROZEN = 4  # states for which the planner works out how much likelier a lasting period makes an overflow
 CERTAIN_HAZARD = 40.0  # a horizon is cut where the hazard reaches this: 1 - exp(-40) rounds to 1
