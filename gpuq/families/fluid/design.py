@@ -19,6 +19,7 @@ from gpuq.families.fluid.traffic import Traffic
 from gpuq.families.measures import BUSY_PERIOD, TAIL, TAIL_AT_ONSET
 
 BLIND = "much of the answer may lie in paths that are too long, or have too many unlike sources, to aim at"
+TOO_LONG = f"a path would need over {tuning.MOST_EVENTS:.0e} periods, and too few can be left out"
 _HORIZONS_PER_PASSAGE = 5.0  # about this many count each one
 _RUN_IN = 1.1  # a queue starts at least this many times as far back as the oldest busy period that is counted
 
@@ -157,7 +158,7 @@ def design_for(goal: Goal, *, crude: bool) -> Design:
 
     affordable = int(np.count_nonzero(stages.events(times) < tuning.MOST_EVENTS))
     if times[:affordable].max(initial=0) < peak:
-        raise OutOfReach(f"a path would need over {tuning.MOST_EVENTS:.0e} periods, and too few can be left out")
+        raise OutOfReach(TOO_LONG)
     bias += unsettled + stages.error + 2 * max((h.bound for h in horizons[affordable:]), default=0.0) / likeliest
     # Passages far earlier than their horizons matter only if they are likely from the very start.
     prompt = peak if refined.horizons[survey.outlooks[0]].chance > 0.02 * likeliest else float(times[0])

@@ -5,7 +5,7 @@ The chance of an overflow grows with the horizon, and so does that of a high con
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from gpuq.estimators.philox import Random
 from gpuq.estimators.plan import OutOfReach, Plan, planning_tick
 from gpuq.families.fluid import tuning
 from gpuq.families.fluid.coarsening import Sensitivity, Stage, Stages, coarse_stage, exact_stage
-from gpuq.families.fluid.design import Design
+from gpuq.families.fluid.design import TOO_LONG, Design
 from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.lasting import crossing_time, remembered
 from gpuq.families.fluid.proposals import natural
@@ -55,17 +55,32 @@ def _events(design: Design) -> float:
     return float(design.stages.events(np.array([design.goal.deadline]))[0])
 
 
-def _unsettled(design: Design, kernel_of: Callable[[Design], FluidPlan], starts_afresh: bool) -> float:
+def _unsettled(design: Design, kernel_of: Callable[[Design], FluidPlan], *, starts_afresh: bool) -> float:
     """About the most chance that the event has not come after some repeats of this design's time."""
     goal, (fewest, most) = design.goal, tuning.SETTLING_RANGE
     slow = remembered(goal, goal.deadline)
     if not starts_afresh and goal.drift**2 * goal.deadline < 8 * goal.typical_variance(goal.deadline):
         slow = 1.0  # a walk with so little drift may stay low for very long
-    count = int(
-        np.clip(tuning.SETTLING_EVENTS / _events(design), fewest, most if slow > tuning.UNSETTLED / 2 else fewest)
-    )
-    missed = 1 - kernel_of(design).outcomes(Random(0, 0, count), planning_tick.get())[:, 0].mean().round(6)
-    return float(min(missed + 2 / count, slow) + (missed + 4 / count) ** _REPEATS)
+    kernel, affordable = kernel_of(design), int(np.clip(tuning.SETTLING_EVENTS / _events(design), fewest, most))
+    for count in (fewest, affordable):
+        missed = 1 - float(kernel.outcomes(Random(0, 0, count), planning_tick.get())[:, 0].mean().round(6))
+        left = min(missed + 2 / count, slow) + (missed + 4 / count) ** _REPEATS
+        if missed or left <= tuning.UNSETTLED:
+            break
+    return left
+
+
+def _shorter_designs(whole: Design, stage: Stage | None) -> Iterator[tuple[Design, Design]]:
+    """One for a look that is affordable, and one for some repeats of its time that saves work."""
+    goal = whole.goal
+    time = _REPEATS * max(float(crossing_time(goal, 0.0)), goal.traffic.period)
+    time = float(math.ceil(time)) if goal.traffic.slotted else time
+    while _events(whole) > tuning.SHORT_PATH and _REPEATS * time < goal.deadline:
+        look, shorter = (_design(replace(goal, deadline=own), stage) for own in (time, _REPEATS * time))
+        work, turns = _events(look) * tuning.SETTLING_RANGE[0], look.stages.stages[0].pace * time
+        if work <= tuning.SETTLING_EVENTS and turns <= 2 * tuning.MOST_TURNS and 2 * _events(shorter) < _events(whole):
+            yield look, shorter
+        time *= _REPEATS
 
 
 def direct_plan(
@@ -74,24 +89,14 @@ def direct_plan(
     """Without a `stage`, the link must be overloaded, or the method crude."""
     stage = exact_stage(goal) if crude else stage
     design, doubt = _design(goal, stage), 0.0
-    time = _REPEATS * max(float(crossing_time(goal, 0.0)), goal.traffic.period)
-    time = float(math.ceil(time)) if goal.traffic.slotted else time
-    while _events(design) > tuning.SHORT_PATH and _REPEATS * time < goal.deadline:
-        look, shorter = (_design(replace(goal, deadline=own), stage) for own in (time, _REPEATS * time))
-        affordable = _events(look) * tuning.SETTLING_RANGE[0] <= 2 * tuning.SETTLING_EVENTS
-        affordable &= look.stages.stages[0].pace * time <= 2 * tuning.MOST_TURNS
-        if affordable and 2 * _events(shorter) < _events(design):
-            left = _unsettled(look, kernel_of, is_overflow)
-            if left <= tuning.UNSETTLED or (_events(design) > tuning.MOST_EVENTS / 100 and left < (doubt or 1)):
-                settled, doubt = shorter, left
-            if left <= tuning.UNSETTLED:
-                break
-        time *= _REPEATS
-    if doubt > tuning.UNSETTLED and _events(design) < tuning.MOST_EVENTS and doubt > tuning.MOST_BIAS:
-        doubt = 0.0
-    design = settled if doubt else design
-    if _events(design) > tuning.MOST_EVENTS or doubt > tuning.MOST_BIAS:
-        raise OutOfReach(f"a path would need over {tuning.MOST_EVENTS:.0e} periods, and too few can be left out")
+    allowed = tuning.UNSETTLED if _events(design) < tuning.MOST_EVENTS / 10 else tuning.MOST_BIAS
+    for look, shorter in _shorter_designs(design, stage):
+        if (left := _unsettled(look, kernel_of, starts_afresh=is_overflow)) <= allowed:
+            design, doubt, allowed = shorter, left, left
+        if left <= tuning.UNSETTLED:
+            break
+    if _events(design) > tuning.MOST_EVENTS:
+        raise OutOfReach(TOO_LONG)
     return Plan(
         "crude" if crude else "importance",
         kernel_of(design),

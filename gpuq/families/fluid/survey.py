@@ -260,6 +260,8 @@ class Survey:
         planning_tick.get()()
         goal, last = self.goal, self.outlooks[-1] if self.outlooks else None
         fading = last is not None and last.bound < self.peak / 20
+        if last and math.isfinite(goal.deadline) and last.lucky > last.strict.chance / 2:
+            fading = False  # the tilts may find the peak later than this bound does
         ratio = tuning.LATE_HORIZON_RATIO if fading else tuning.HORIZON_RATIO
         horizon = self.grid.after(last.target.horizon * ratio if last else _first_that_matters(goal, self.grid))
         if last and horizon <= last.band.end:
