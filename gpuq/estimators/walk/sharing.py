@@ -63,7 +63,7 @@ def moves_between(centres: Array, values: Array, chances: Array, theta: float, d
     downward = chances * np.expm1(-rate * short) / np.expm1(-rate * spacing)
     flat = (node * count + below).ravel()
     moves = np.bincount(flat, downward.ravel(), count**2) + np.bincount(flat + 1, upward.ravel(), count**2)
-    moves = moves.reshape(count, count)
+    moves = moves.reshape(count, count).astype(float, copy=False)  # a count of no atoms is whole
 
     # Sharing also adds variance to small steps; take it back from the moves to either side.
     up, down = (upward * (below == node)).sum(axis=1)[1:-1], (downward * (below == node - 1)).sum(axis=1)[1:-1]
