@@ -20,8 +20,8 @@ def epochs_for(mesh: Mesh, horizon: float) -> int:
     if mesh.passage.timed:
         return tuning.TIMED_EPOCHS
     unknowns = mesh.setup.phases * len(mesh.centres)
-    epochs = next(epochs for most, epochs in tuning.EPOCHS_BY_UNKNOWNS if unknowns <= most)
-    return int(horizon) if horizon <= tuning.EXACT_STEPS else epochs
+    _, epochs, exact = next(row for row in tuning.EPOCHS_BY_UNKNOWNS if unknowns <= row[0])
+    return int(horizon) if horizon <= exact else epochs
 
 
 def _solver(mesh: Mesh, step: Step, rest: float) -> Callable[[Array], Array]:
@@ -39,9 +39,10 @@ def _solver(mesh: Mesh, step: Step, rest: float) -> Callable[[Array], Array]:
     turns = matrix * (1 - np.eye(len(matrix)))
     own = step.mass * (np.diag(turns.sum(axis=1)) - turns) + (rest + 1e-15 * (len(matrix) > 1)) * np.eye(len(matrix))
     generators = step.leaving[..., None] * np.eye(count) - step.moves
-    if len(matrix) * count <= tuning.MOST_DENSE_UNKNOWNS:
-        system = np.einsum("pij,pq->piqj", generators[kind], matrix).reshape(len(matrix) * count, -1)
-        solve = dominant_solver(system + np.kron(own, np.eye(count)))
+    if len(matrix) * count <= tuning.MOST_DENSE_UNKNOWNS or (matrix > 0).mean() > tuning.DENSE_SHARE:
+        system = np.einsum("pij,pq->piqj", generators[kind], matrix, order="C")
+        system[:, np.arange(count), :, np.arange(count)] += own
+        solve = dominant_solver(system.reshape(len(matrix) * count, -1))
     else:
         blocks = (
             sparse.kron(sparse.coo_array(matrix * (kind == k)[:, None]), sparse.coo_array(part), "csc")

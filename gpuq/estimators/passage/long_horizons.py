@@ -10,9 +10,10 @@ from gpuq.estimators.passage import tuning
 from gpuq.estimators.passage.backward import Backward, endless, epochs_for
 from gpuq.estimators.passage.guide import Guide
 from gpuq.estimators.passage.mesh import Mesh
+from gpuq.estimators.walk.setup import Setup
 
 _TARGET_EPOCHS = 24
-_FEWEST_EPOCHS = 24  # a rung of the search tries horizons from this many epochs to half of all; fewer blur the time
+_RUNG_RATIO = 4  # each rung of the search tries horizons from an eighth to a half of its epochs
 
 
 def late_passages(guide: Guide) -> float:
@@ -58,17 +59,29 @@ def _extrapolated(chances: Array, width: float, horizon: float) -> tuple[Array, 
     return ends, (chances[ends] + rate * (horizon - ends * width)) / survival
 
 
+def _longest_solved(mesh: Mesh) -> float:
+    """Steps. Without a chain, they are far more than a walk needs to cross the mesh."""
+    moves_per_step = 1.0 if mesh.setup.phases > 1 else float(mesh.whole_step.leaving.max())
+    return tuning.LONGEST_SOLVED / max(moves_per_step, 1e-100)
+
+
+def _settles_within(setup: Setup, steps: float) -> bool:
+    return 0 < setup.drift < math.inf and setup.level + float(np.ptp(setup.phase_bias)) < steps * setup.drift
+
+
 def extrapolation(mesh: Mesh) -> Extrapolation | None:
     """The least horizon whose last hazard, kept up, gives the mesh's own chance of an overflow; if there is one.
 
     Overflows that clump, as in a rare slow regime, break the exponential law. They show here as a mismatch.
     """
     full = mesh.passage.horizon
-    horizon, longest = min(full, tuning.LONGEST_SOLVED), full / (tuning.LEAST_EXTRAPOLATION * tuning.SETTLING_MARGIN)
+    horizon, longest = min(full, _longest_solved(mesh)), full / (tuning.LEAST_EXTRAPOLATION * tuning.SETTLING_MARGIN)
+    if horizon < full and mesh.setup.phases > 1 and not _settles_within(mesh.setup, horizon / 100):
+        return None
     if mesh.frame or full <= tuning.EXACT_STEPS or not (target := _cumulative_hazard(mesh, horizon)) > 0:
         return None
-    width, epochs = 1.0, max(epochs_for(mesh, horizon), 8 * _FEWEST_EPOCHS)
-    while width * _FEWEST_EPOCHS < min(longest, horizon / 10):
+    width, epochs = 1.0, epochs_for(mesh, math.inf)
+    while width * epochs / (2 * _RUNG_RATIO) < min(longest, horizon / 10):
         chances = mesh.from_start(Backward(mesh, width * epochs, epochs).chances())
         ends, hazards = _extrapolated(chances, width, horizon)
         for index, end in enumerate(ends[: len(ends) // 2].tolist()):
@@ -80,5 +93,5 @@ def extrapolation(mesh: Mesh) -> Extrapolation | None:
             if mismatch <= (tuning.SURE_MISMATCH if sure else tuning.MISMATCH):
                 simulated = 4 * math.ceil(tuning.SETTLING_MARGIN * end * width / 4)
                 return Extrapolation(float(simulated), float(coarsen(np.round(mismatch, 7), 8)))
-        width *= epochs // (2 * _FEWEST_EPOCHS)
+        width *= _RUNG_RATIO
     return None

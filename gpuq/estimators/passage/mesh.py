@@ -60,10 +60,10 @@ class Mesh:
         )
         self.has_floor = not self.frame and passage.depth < deepest
         self.floor = -passage.depth + (-margin if passage.reflects else margin) if self.has_floor else -deepest
-        self.detail = 1.0
-        while len(edges := self._edges()) > max(tuning.MOST_UNKNOWNS / setup.phases, tuning.FEWEST_NODES):
-            if self.detail < 0.15:
-                break
+        self.detail, most = 1.0, tuning.MOST_UNKNOWNS / setup.phases
+        if passage.steps > tuning.EXACT_STEPS:
+            most = min(most, math.sqrt(tuning.MOST_ENTRIES / 2 / np.count_nonzero(setup.matrix)))
+        while len(edges := self._edges()) > max(most, tuning.FEWEST_NODES) and self.detail > tuning.LEAST_DETAIL:
             self.detail *= 0.8
         self.edges = np.append(edges, self.top + self.finest)
         self.places = (self.edges[:-1] + self.edges[1:]) / 2

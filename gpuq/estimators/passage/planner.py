@@ -20,6 +20,7 @@ from gpuq.estimators.passage.tiers import pace
 from gpuq.estimators.plan import Plan
 from gpuq.estimators.sampler import Sampler, distinct
 from gpuq.estimators.walk.sharing import one_lapack_thread
+from gpuq.estimators.walk.tuning import PILOT_RANGE
 
 _DEADLINE_ROUNDING = 1e-12  # gaps that add up to the horizon but for rounding end within it
 
@@ -66,6 +67,10 @@ def passage_plan(passage: Passage, steady_plan: Callable[[], Plan | None], avera
         if late <= tuning.LATE_SHARE * guide.answer and (plan := steady_plan()):
             share = tuning.LATE_ALLOWANCE * round(late / guide.answer, 7)
             plan = replace(plan, doubt=plan.doubt + share * guide.answer, relative_doubt=plan.relative_doubt + share)
+            # A first round is smallest where paths are long, and then leaps may do better.
+            if plan.pilot <= PILOT_RANGE[0] and guide.steps > tuning.SHORTEST_AVERAGED_PATH:
+                own = _averaged_plan(guide, averaged) or _guided_plan(guide, found)
+                plan = own if own.cutoff else plan
         else:
             plan = _averaged_plan(guide, averaged) or _guided_plan(guide, found)
     bound = passage.lower_bound()

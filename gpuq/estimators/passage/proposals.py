@@ -52,7 +52,8 @@ class Proposals:
         mesh, setup = self.mesh, self.setup
         cells = sum(len(mesh.cells(law, index)) for index, stage in enumerate(setup.stages) for law in stage.laws)
         count = int(np.clip(tuning.ROW_ENTRIES / (cells * len(mesh.places)), *tuning.ROW_EPOCHS))
-        ends = np.ceil(self.backward.epochs * (np.arange(1, count + 1) / count) ** 1.7)
+        crowding = tuning.ROW_CROWDING if gains.max() == 1 else 1
+        ends = np.ceil(self.backward.epochs * (np.arange(1, count + 1) / count) ** crowding)
         first = [0] * mesh.passage.timed  # at the deadline itself, for gaps that end near it
         return np.unique(np.concatenate([first, ends, np.flatnonzero(np.diff(gains))])).astype(int)
 

@@ -10,7 +10,7 @@ from gpuq.errors import InputError
 from gpuq.estimators.plan import Plan
 from gpuq.estimators.walk.crude import crude_plan
 from gpuq.estimators.walk.planner import guided_plan
-from gpuq.families.base import Family, Question, Unstable, certain_within
+from gpuq.families.base import Family, Question, Unstable, certain_within, refuse_conditional
 from gpuq.families.measures import LOSS_FRACTION, LOSS_RATE, OVERFLOW, PMF, TAIL
 from gpuq.families.recursion import horizons, shape, theory, transient
 from gpuq.families.recursion.model import GG1, Lindley, Recursion, Risk
@@ -57,6 +57,8 @@ class RecursionFamily(Family[Recursion]):
         super().check(question)
 
     def check_conditional(self, question: Question[Recursion]) -> None:
+        if math.isfinite(question.horizon):
+            refuse_conditional("it takes no horizon")
         check_conditional(as_geometric_sum(question))
 
     def certain(self, question: Question[Recursion]) -> float | None:

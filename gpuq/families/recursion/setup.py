@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuq.arrays import Array
 from gpuq.estimators.walk.phases import Holding, spread_out
-from gpuq.estimators.walk.setup import Setup, Stage
+from gpuq.estimators.walk.setup import NO_BUFFER, Setup, Stage
 from gpuq.estimators.walk.tuning import AGE_HORIZON, AGES_PER_STATE, CLIMB_HORIZON
 from gpuq.families.base import Question
 from gpuq.families.measures import OVERFLOW, TAIL
@@ -43,7 +43,7 @@ def of_recursion(question: Question[Recursion], ages: int = AGES_PER_STATE, phas
     holdings = [[_holding(law) for law in stream._holding()] if len(stream.states) > 1 else [1.0] for stream in streams]
     horizon = AGE_HORIZON[0] * question.level / step + AGE_HORIZON[1]
     means = [np.unique([table_of(law).mean for law in stream.states]) for stream in streams]
-    climbs = np.asarray(reduce(np.add.outer, means)) - rate * drain.mean
+    climbs = np.asarray(reduce(np.add.outer, means)) - min(rate * drain.mean, NO_BUFFER)
     horizon = max(horizon, CLIMB_HORIZON * question.level / climbs[climbs > 1e-9 * step].min(initial=math.inf))
     if question.measure == OVERFLOW:  # spells of any length make overflows clump
         horizon = max(horizon, question.horizon)

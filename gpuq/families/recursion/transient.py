@@ -49,6 +49,7 @@ def one_big_jump(question: Question[Recursion]) -> Statement:
     """Or one long spell. With a load below 1, one that came t steps before the horizon has to be t drifts larger."""
     model, level, overflow = question.model, question.level, question.measure == OVERFLOW
     require(level < question.buffer, "the level is not below the buffer")
+    require(math.isfinite(model._offered_and_served()[1]), "the capacity has an infinite mean")
     steps = _expected_claims(model.interarrival, question.horizon) if isinstance(model, Risk) else question.horizon
     drift = model._drift() if math.isfinite(model._drift()) else 0.0
     batches, spells = batches_and_spells(model)
