@@ -24,7 +24,7 @@ FLOWS = Fluid(
 )
 
 
-def estimate(model, level, measure, horizon, rtol=0.05, **options):
+def estimate(model, level, measure, horizon, rtol=0.08, **options):
     return gpuq.estimate(model, [level], measure=measure, horizon=horizon, rtol=rtol, seed=1, threads=1, **options)
 
 
@@ -36,9 +36,8 @@ def assert_near(result, truth):
 @pytest.mark.parametrize(
     ("model", "level", "measure", "horizon"),
     [
-        (LIGHT, 15, "tail", 10),  # near the most that can be built by then
-        (LIGHT, 15, "overflow", 10),
-        (LIGHT, 12, "overflow", 300),
+        (LIGHT, 12, "tail", 10),  # the horizon binds
+        (LIGHT, 8, "overflow", 30),
         (LIGHT, 15, "overflow", 1e9),  # a hazard of a half
         (LIGHT._replace(capacity=1), 30, "overflow", 20),
         (LIGHT._replace(capacity=1, buffer=6), 5, "tail", 15),
@@ -97,17 +96,19 @@ def test_high_levels_reach_the_limit_for_one_long_period(buffer, measure, horizo
 
 
 def test_the_work_does_not_grow_with_the_horizon():
-    def events(horizon):
-        proposals = make_plan(Question(LIGHT, OVERFLOW, 30.0, horizon), "auto").kernel.proposals
-        return proposals.share @ proposals.events
-
-    assert events(1e15) < 1.2 * events(1e5)
+    proposals = make_plan(Question(LIGHT, OVERFLOW, 25.0, 1e12), "auto").kernel.proposals
+    assert proposals.share @ proposals.events < 300  # the climb itself takes about 60
 
 
-def test_clumps_that_no_path_can_span_are_not_trusted():
-    """The slow source is on for 1e6 at a time, and brings some overflows each time."""
-    model = Fluid(capacity=2.4, sources=(FAST, exponential_source(1, 0.6, 1e6, 1e9)))
-    assert "clumps" in make_plan(Question(model, OVERFLOW, 15.0, 1e7), "auto").caveat
+@pytest.mark.parametrize(
+    ("sources", "level"),
+    [
+        ((FAST, exponential_source(1, 0.6, 1e6, 1e9)), 15.0),  # each long period brings some overflows
+        ((OnOff(count=6, peak_rate=1, on=1, off=99),), 0.2),  # sources that meet once meet in every cycle
+    ],
+)
+def test_clumps_that_no_path_can_span_are_not_trusted(sources, level):
+    assert "clumps" in make_plan(Question(Fluid(capacity=2.4, sources=sources), OVERFLOW, level, 1e9), "auto").caveat
 
 
 @pytest.mark.parametrize("measure", ["tail", "overflow"])

@@ -14,7 +14,7 @@ PATHS = {
     "overflow within a climb": (MIXED, "overflow", 40, "importance", 200),
     "overflow tilted": (TILTED, "overflow", 9, "importance", 1e6),
     "overflow coarsened": (COARSE, "overflow", 1e9, "importance", 1e12),
-    "overflow under a slow source": (TILTED._replace(sources=(LIGHT, SLOW)), "overflow", 30, "importance", 1e7),
+    "overflow under a slow source": (TILTED._replace(sources=(LIGHT, SLOW)), "overflow", 1e5, "importance", 1e7),
     "overflow of flows": (
         Fluid(capacity=2.5, sources=(FLOWS._replace(duration=UNIT),)),
         "overflow",

@@ -1,8 +1,9 @@
 """How far overflows that lie far apart may be from a Poisson process.
 
 With r the rate of overflows and r(u) their rate a time u after one, the hazard is off by the integral of r(u) - r, as a
-share of itself. Two things carry an overflow's cause that far: periods that last, and a source that comes back to a
-state more or less often than usual. For each, the overflow is blamed on one state as far as its rarity allows.
+share of itself. Three things carry an overflow's cause that far: periods that last, a source that comes back to a
+state more or less often than usual, and sources that stay in step. For each, the overflow is blamed on one state as
+far as its rarity allows.
 """
 
 import math
@@ -15,7 +16,7 @@ import numpy as np
 
 from gpuq.arrays import Array, geometric_grid
 from gpuq.families.fluid import tuning
-from gpuq.families.fluid.lasting import fills, lasting_count, lasting_sets, remembered
+from gpuq.families.fluid.lasting import fills, lasting_count, lasting_sets, remembered, rhythms
 from gpuq.families.fluid.members import Member
 from gpuq.families.fluid.proposals import Refinement
 from gpuq.families.fluid.rises import RiseGoal
@@ -130,10 +131,21 @@ class Clumps:
                 total += np.expm1(np.minimum(member.sources * np.log1p(excess * blamed**2), 300))
         return np.asarray(self.rate * np.diff(lags) * total)
 
+    def _from_rhythms(self) -> Array:
+        """The returns of several regular sources come together, which a smooth rate of returns cannot show."""
+        lags, log_ratio = self._lags[:-1], np.zeros(len(self._lags) - 1)
+        for rhythm in rhythms(self.goal):
+            member = rhythm.member
+            share, left = float(member.group.shares[member.state]), np.array([rhythm.left_after(lag) for lag in lags])
+            sharpness = np.minimum(2 * left / np.sqrt(1 - left + 1e-30), 1 / share - 1)
+            blamed = share * self._most_blamed(member, member.sources * share)
+            log_ratio += member.sources * np.log1p(sharpness * blamed**2) * (lags * member.starts > 1 / 4)
+        return np.asarray(np.diff(self._lags) * np.minimum(self.rate * np.expm1(log_ratio.clip(max=300)), 1 / lags))
+
     @cached_property
     def _errors(self) -> Array:
         """From all lags beyond each."""
-        errors = np.fromiter(self._from_lasting(self._raised), float) + self._from_returns()
+        errors = np.fromiter(self._from_lasting(self._raised), float) + self._from_returns() + self._from_rhythms()
         return np.append(np.cumsum(errors[::-1])[::-1], 0)
 
     def _beyond(self, lag: float) -> float:

@@ -1,4 +1,4 @@
-"""Periods that last far longer than a rise to the level, and so change the drift for all of it."""
+"""What outlasts a rise to the level: long periods, which change the drift for all of it; regimes; and rhythms."""
 
 import math
 from collections.abc import Iterable
@@ -12,6 +12,7 @@ from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.members import Member, comes_in_bursts, short_periods
 
 _MOST_SETS, _MOST_COUNTS = 2000, 60  # the likeliest are kept
+_REGULAR = 0.4  # a coherence; exponential periods have about 0.1
 _WIDTH = 12  # standard deviations of a count
 
 
@@ -74,11 +75,37 @@ def _in_regime(goal: Goal, time: float) -> float:
     )
 
 
+class Rhythm(NamedTuple):
+    """Of sources that return to their highest rate after nearly equal times, and so stay in step or out of it."""
+
+    member: Member
+    coherence: float  # the share of a source's phase that is left after one cycle
+
+    def left_after(self, time: float) -> float:
+        return float(self.coherence ** max(time * self.member.starts, 1))
+
+
+def rhythms(goal: Goal) -> list[Rhythm]:
+    found = []
+    for member in goal.members:
+        group = member.group
+        if not group.arrival_rate and member.state == group.rates.argmax():
+            turns = [
+                masses @ np.exp(2j * math.pi * member.starts * values)
+                for values, masses in (law.quadrature for law in group.tables)
+            ]
+            kept = np.minimum(np.abs(turns), 1) * group.matrix.max(axis=1)
+            found.append(Rhythm(member, float(np.prod(kept ** (group.visits / group.visits[member.state])))))
+    found = [rhythm for rhythm in found if rhythm.coherence > _REGULAR]
+    return found if sum(rhythm.member.sources for rhythm in found) > 1 else []
+
+
 def remembered(goal: Goal, time: float) -> float:
     """About the most chance that the input has not forgotten its start by this time, and has not passed the level."""
     # Long flows count even if they fill the buffer, since it takes as long to forget that there were none.
     slow = [m for m in goal.members if m.group.arrival_rate or not fills(goal, m.surplus, time / 2) or goal.drift <= 0]
-    return min(sum(member.under_way(time) for member in slow) + _in_regime(goal, time), 1.0)
+    in_step = sum(rhythm.left_after(time) for rhythm in rhythms(goal))
+    return min(sum(member.under_way(time) for member in slow) + _in_regime(goal, time) + in_step, 1.0)
 
 
 def has_slow_states(goal: Goal, time: float) -> bool:
