@@ -104,11 +104,11 @@ def test_the_work_does_not_grow_with_the_horizon():
     ("sources", "level"),
     [
         ((FAST, exponential_source(1, 0.6, 1e6, 1e9)), 15.0),  # each long period brings some overflows
-        ((OnOff(count=6, peak_rate=1, on=1, off=99),), 0.2),  # sources that meet once meet in every cycle
+        ((OnOff(count=6, peak_rate=0.55, on=1, off=99),), 0.1),  # sources that meet once meet in every cycle
     ],
 )
 def test_clumps_that_no_path_can_span_are_not_trusted(sources, level):
-    assert "clumps" in make_plan(Question(Fluid(capacity=2.4, sources=sources), OVERFLOW, level, 1e9), "auto").caveat
+    assert "clumps" in make_plan(Question(Fluid(capacity=2.4, sources=sources), OVERFLOW, level, 1e7), "auto").caveat
 
 
 @pytest.mark.parametrize("measure", ["tail", "overflow"])

@@ -11,7 +11,7 @@ PATHS = {
     "fluid tail at a horizon": (TILTED, "tail", 5, "importance", 6.3),
     "fluid overloaded": (MIXED._replace(capacity=1), "tail", 4, "importance", 20),
     "overflow crude": (MIXED, "overflow", 2, "crude", 30),
-    "overflow within a climb": (MIXED, "overflow", 40, "importance", 200),
+    "overflow within a climb": (MIXED, "overflow", 25, "importance", 60),
     "overflow tilted": (TILTED, "overflow", 9, "importance", 1e6),
     "overflow coarsened": (COARSE, "overflow", 1e9, "importance", 1e12),
     "overflow under a slow source": (TILTED._replace(sources=(LIGHT, SLOW)), "overflow", 1e5, "importance", 1e7),
@@ -25,9 +25,9 @@ PATHS = {
     "overflow slotted": (
         Fluid(capacity=2, slotted=True, sources=(SLOTTED._replace(count=2), SLOTTED_FLOWS)),
         "overflow",
-        400,
+        200,
         "importance",
-        10**5,
+        1000,
     ),
 }
 
