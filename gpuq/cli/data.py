@@ -44,7 +44,9 @@ def _levels(context: Any, parameter: Any, text: str | None) -> list[float] | Non
 
 @click.command()
 @options.data_file
-@click.option("--capacity", type=float, required=True, help="Work served per slot, or per unit of time.")
+@click.option("--capacity", type=float, help="Work served per slot, or per unit of time.  [with --servers: of each, 1]")
+@click.option("--servers", type=options.Count(), help="Serve timed jobs in order on so many, and count their delays.")
+@click.option("--delay", metavar="wait|sojourn", help="With --servers.  [default: wait]")
 @click.option(
     "--per",
     metavar="slot|second",

@@ -1,5 +1,6 @@
 """gpuq.replay: a recorded trace through a queue that starts empty."""
 
+import heapq
 import math
 import os
 import time as clock
@@ -12,6 +13,7 @@ from gpuq import __version__
 from gpuq.arrays import Array, reflected_walk
 from gpuq.errors import InputError
 from gpuq.families.measures import MEASURES
+from gpuq.families.servers.model import Delay, ServerCount
 from gpuq.readers.distributions import check_not_a_distribution
 from gpuq.readers.options import Dialect, counted, option, remark
 from gpuq.readers.reader import Data, check_amounts, in_time_order, open_data, weighted
@@ -24,12 +26,30 @@ _SLOT_JITTER = 0.11  # months differ in length by this much
 _WHOLE_SLOTS = 0.75  # of the gaps; the others may span several slots, as weekends and outages do
 _NOTE = "observed in one trace, whose rows are not independent, so there is no interval"
 
+_Observed = tuple[Array, Array, dict[str, float]]  # the levels, their values, and the totals
+
 
 class _Queue(Spec):
     capacity: Positive
     buffer: Unlimited = math.inf
     measure: Annotated[Literal["tail", "loss_rate", "loss_fraction"], Word] = "tail"
     per: Annotated[Literal["slot", "row", "second", "time"], Word] | None = None
+    servers: ServerCount | None = None
+    delay: Delay | None = None
+
+    def _check(self) -> None:
+        if MEASURES[self.measure].is_loss and math.isfinite(self.buffer):
+            raise InputError(f"the levels of {self.measure} are buffer sizes; leave this out", "buffer")
+        if self.servers is None:
+            if self.delay:
+                raise InputError("is that of a customer, so it needs a number of servers", "delay")
+        elif self.measure != "tail" or math.isfinite(self.buffer):
+            raise InputError(
+                "servers have unlimited room and lose nothing; leave this out",
+                "buffer" if self.measure == "tail" else "measure",
+            )
+        elif self.per in ("slot", "row"):
+            raise InputError("servers need timed arrivals, not slots", "per")
 
 
 class _Trace:
@@ -66,6 +86,51 @@ class _Trace:
         # Falling from a peak p to a trough t, the content spends ((p - x)+ - (t - x)+) / capacity above x.
         time = _total_excess(contents, levels) - _total_excess(contents - self.drained, levels)
         return np.where(levels < 0, 1, np.clip(time / (self.capacity * self.duration), 0, 1))
+
+
+def _waits(services: Array, times: Array, servers: int) -> Array:
+    """First come first served: each customer takes the server that falls free first."""
+    free, starts, times = [0.0] * servers, np.empty(len(times)), times - times[0]
+    for first in range(0, len(times), _BLOCK):
+        block, earliest = slice(first, first + _BLOCK), []
+        for time, service in zip(times[block].tolist(), services[block].tolist(), strict=True):
+            earliest.append(heapq.heapreplace(free, (free[0] if free[0] > time else time) + service))
+        starts[block] = earliest
+    return np.asarray(np.maximum(starts - times, 0))
+
+
+def _spread_levels(peak: float, count: int) -> Array:
+    spread = np.geomspace(peak / 1000, peak, count, endpoint=False) if peak else [0]
+    return np.array([float(f"{level:.3g}") for level in spread])
+
+
+def _at_servers(queue: _Queue, trace: _Trace, times: Array, levels: Array | None) -> _Observed:
+    """The share of the customers whose delay is above each level."""
+    services, servers = trace.work / queue.capacity, queue.servers or 1
+    waits = _waits(services, times, servers)
+    delays = np.sort(waits + services * (queue.delay == "sojourn"))
+    rounding = 4 * np.spacing(np.abs(times).max() + delays[-1])  # of the times themselves
+    levels = _spread_levels(delays[-1], 24) if levels is None else levels
+    details = {
+        "load": float(services.sum()) / trace.duration / servers,
+        "servers": servers,
+        "share_that_waits": float((waits > rounding).mean()),
+        f"mean_{queue.delay or 'wait'}": float(delays.mean()),
+        f"longest_{queue.delay or 'wait'}": float(delays[-1]),
+    }
+    return levels, 1 - np.searchsorted(delays, levels * (1 + 1e-12) + rounding, "right") / len(delays), details
+
+
+def _in_buffer(queue: _Queue, trace: _Trace, levels: Array | None) -> _Observed:
+    (contents, lost), offered = trace.run(queue.buffer), float(trace.work.sum())
+    peak = float(contents.max())
+    levels = _spread_levels(peak, 24 if queue.measure == "tail" else 6) if levels is None else levels
+    details = {"load": offered / trace.duration / queue.capacity, "largest_content": peak}
+    if queue.measure == "tail":
+        losses = {"loss_rate": lost / trace.duration, "loss_fraction": lost / (offered or 1)}
+        return levels, trace.tails(contents, levels), details | losses
+    values = np.array([trace.run(size)[1] if size < peak else 0.0 for size in levels])
+    return levels, values / (trace.duration if queue.measure == "loss_rate" else offered or 1), details
 
 
 def _total_excess(values: Array, levels: Array) -> Array:
@@ -126,7 +191,9 @@ def _mention_index(trace: Any) -> None:
 def replay(
     trace: Any,
     *,
-    capacity: float,
+    capacity: float | None = None,
+    servers: int | None = None,
+    delay: str | None = None,
     buffer: float = math.inf,
     levels: Any = None,
     measure: str = "tail",
@@ -142,36 +209,26 @@ def replay(
     Without `time` the trace is work per slot, and `capacity` is per slot. With `time` (an array, or a column)
     it is the sizes of timed arrivals, and `capacity` is per unit of time. Dates that are not evenly spaced serve as
     `time`, unless `per` is "slot"; with `per` "second", any dates do. The result's `details` hold the totals.
+
+    With `servers`, the rows are timed jobs, each served by one server at the rate `capacity`, which is 1 by default.
+    The tail is then the share of the jobs whose `delay`, "wait" (default) or "sojourn", is above the level.
     """
-    began, queue, hints = (
-        clock.monotonic(),
-        _Queue(capacity=capacity, buffer=buffer, measure=measure, per=per),
-        Dialect(**dialect),
-    )
-    if MEASURES[queue.measure].is_loss and math.isfinite(queue.buffer):
-        raise InputError(f"the levels of {queue.measure} are buffer sizes; leave this out", "buffer")
+    if capacity is None and servers is None:
+        raise InputError("is required, unless a number of servers is given", "capacity")
+    began, hints, capacity = clock.monotonic(), Dialect(**dialect), 1 if capacity is None else capacity
+    queue = _Queue(capacity=capacity, buffer=buffer, measure=measure, per=per, servers=servers, delay=delay)
     chosen = None if levels is None else np.array(Estimate(measure=queue.measure, levels=levels).levels)
     name = os.path.basename(trace) if isinstance(trace, str | os.PathLike) else "a trace"
-    if time is None and queue.per is None:
+    if time is None and queue.per is None and not queue.servers:
         _mention_index(trace)
     with open_data(trace, hints, "trace") as data:
-        work, times, unit = _read(data, column, time, weights, queue.per)
+        work, times, unit = _read(data, column, time, weights, "time" if queue.servers else queue.per)
 
     recorded, offered = _Trace(work, times, queue.capacity), float(work.sum())
-    contents, lost = recorded.run(queue.buffer)
-    peak = float(contents.max())
-    if chosen is None:
-        spread = (
-            np.geomspace(peak / 1000, peak, 6 if MEASURES[queue.measure].is_loss else 24, endpoint=False)
-            if peak
-            else [0]
-        )
-        chosen = np.array([float(f"{level:.3g}") for level in spread])
-    if queue.measure == "tail":
-        values = recorded.tails(contents, chosen)
+    if queue.servers and times is not None:
+        chosen, values, totals = _at_servers(queue, recorded, times, chosen)
     else:
-        values = np.array([recorded.run(size)[1] if size < peak else 0.0 for size in chosen])
-        values /= recorded.duration if queue.measure == "loss_rate" else offered or 1
+        chosen, values, totals = _in_buffer(queue, recorded, chosen)
     details = {
         "rows": len(work),
         "capacity": queue.capacity,
@@ -180,13 +237,7 @@ def replay(
         "mean_size": offered / len(work),
         "largest_size": float(work.max()),
         "mean_rate": offered / recorded.duration,
-        "load": offered / recorded.duration / queue.capacity,
-        "largest_content": peak,
-    } | (
-        {"loss_rate": lost / recorded.duration, "loss_fraction": lost / (offered or 1)}
-        if queue.measure == "tail"
-        else {}
-    )
+    } | totals
     nothing = np.full(len(chosen), np.nan)
     return Result(
         level=chosen,

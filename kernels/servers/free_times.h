@@ -14,7 +14,8 @@ constexpr double kNever = 1e300;  // pads the times
 GPUQ_INLINE void replace_earliest(double* heap, int count, double time) {
   int hole = 0;
   for (int child = 1; child < count; hole = child, child = 2 * child + 1) {
-    child += (child + 1 < count) & (heap[child + 1] < heap[child]);
+    // No time is negative, so their bits compare as they do, and sooner.
+    child += (child + 1 < count) & (bits_of(heap[child + 1]) < bits_of(heap[child]));
     if (heap[child] >= time) break;
     heap[hole] = heap[child];
   }

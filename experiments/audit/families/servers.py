@@ -9,7 +9,7 @@ from scipy import stats
 
 import gpuq
 from experiments.audit.case import Case, Solved, Table, ladder, log_uniform, one_of, rare_and_common
-from experiments.audit.families.parts import exponential, light, lomax, whole
+from experiments.audit.families.parts import exponential, light, lomax, mixed, whole
 from experiments.audit.solvers.power_laws import with_lomax
 from gpuq.families.registry import as_model
 from gpuq.families.servers.matrix_analytic import PhaseTypeStation
@@ -21,7 +21,7 @@ _LOMAX_ERROR = 1e-3
 
 def _case(rng: Generator, model: Table, top: float, parts: Parts = erlang_parts, doubt: float = 1e-5) -> Case:
     built: Any = as_model(model := model | {"type": "ggc", "delay": one_of(rng, "wait", "wait", "wait", "sojourn")})
-    station = PhaseTypeStation(parts(built.service), erlang_parts(built.interarrival), built.servers)
+    station = PhaseTypeStation(parts(built.service), parts(built.interarrival), built.servers)
     tail = station.wait_tail if built.delay == "wait" else station.sojourn_tail
     return rare_and_common(rng, Solved(model, "tail", tail, doubt), [0, *ladder(top)])
 
@@ -53,6 +53,14 @@ def server_gaps(rng: Generator) -> Case:
     return _time_scales(rng, whole(rng, 1, 2), rng.uniform(0.5, 4), lambda mean: light(rng, mean))
 
 
+def server_long_gaps(rng: Generator) -> Case:
+    """Lomax gaps, which may have an infinite variance."""
+    servers, rare = whole(rng, 2, 8), log_uniform(rng, 1e-3, 0.3)
+    service = one_of(rng, exponential(1), mixed(exponential(0.5 / (1 - rare)), exponential(0.5 / rare), rare))
+    model = {"service": service, "interarrival": lomax(rng.uniform(1.3, 3.5), 1 / _offered(rng, servers))}
+    return _case(rng, model | {"servers": servers}, 100 / rare, with_lomax(1e4 / rare, 1e-5), 1e-3)
+
+
 def server_power_laws(rng: Generator) -> Case:
     """Two servers, which one long job or two must block, or between which the load ties."""
     top = log_uniform(rng, 30, 1e4)
@@ -78,4 +86,4 @@ def server_fixed_jobs(rng: Generator) -> Case:
     return rare_and_common(rng, Solved(model, "tail", tail, 2e-4), [0, *ladder(1e3)])
 
 
-FAMILIES = [server_time_scales, server_gaps, server_power_laws, server_fixed_jobs]
+FAMILIES = [server_time_scales, server_gaps, server_long_gaps, server_power_laws, server_fixed_jobs]

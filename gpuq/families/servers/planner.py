@@ -29,6 +29,8 @@ def servers_plan(station: Station, level: float, method: str) -> Plan:
         caveat = f"this wait needs over {tuning.MOST_PLANTED} rare jobs at once, and no proposal staggers so many"
     elif found.left_out > tuning.MOST_UNCOVERED:
         caveat = "this wait has causes on more time scales than the proposals can cover"
+    elif station.gaps.tail_index <= 2 and station.service.subexponential:
+        caveat = "with gaps of infinite variance, long jobs do not come as the proposals assume"
     return Plan(
         "importance",
         aimed_kernel(station, level, found, stages, cut),

@@ -87,7 +87,7 @@ def _spaced(points: Array, strides: Array) -> Array:
 def stages_of(station: Station, found: Survey) -> Stages:
     service, parts = station.service, found.parts
     oldest = float(service.excess.isf(max(tuning.FORGOTTEN * found.chance / station.servers, 1e-65)))
-    far = 4 * (oldest + max(aim.window for aim in found.aims))
+    far = min(4 * (oldest + max(aim.window for aim in found.aims)), station.oldest)
     detail = 1 + (station.servers >= tuning.MANY_SERVERS)
     sizes = size_thresholds(service, far, detail)
     fine = Cells.cut(service, sizes[::detail])

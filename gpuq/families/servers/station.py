@@ -1,5 +1,6 @@
 """The model as its estimators see it: tabulated laws, and the scales that follow from them."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +11,7 @@ from gpuq.estimators.plan import just_above
 from gpuq.families.servers import tuning
 from gpuq.families.servers.model import GGc
 from gpuq.laws.base import memoryless, table_of
-from gpuq.tables.tabulated import Tabulated, rounding_scale
+from gpuq.tables.tabulated import LARGEST, Tabulated, rounding_scale
 
 
 def capped_moment(law: Tabulated, power: int, cap: Array | float) -> Array:
@@ -42,6 +43,11 @@ class Station:
     def spare(self) -> float:
         """The mean number of idle servers."""
         return self.servers - self.rate * self.service.mean
+
+    @property
+    def oldest(self) -> float:
+        """How far back a path may start. The table of a power law holds no jobs long enough for more."""
+        return (self.service.end if math.isfinite(self.service.tail_index) else LARGEST) / tuning.REVIVAL
 
     def threshold(self, level: float) -> float:
         lattice = self.service.lattice and self.gaps.lattice

@@ -125,8 +125,8 @@ class _Surveyor:
             longer = station.rate * station.service.stop_loss_at(last * min(station.spare, 1) / tuning.REVIVAL)
             if max(*chances, longer) < least and last > tuning.REVIVAL * self.levels[-1]:
                 return
-            if last > tuning.LAST_HORIZON:
-                raise OutOfReach("the tail of the service is so heavy that the wait has no latest cause")
+            if last > station.oldest:
+                return
 
     def join_like_levels(self) -> None:
         """One set of proposals serves waits whose chances differ little."""

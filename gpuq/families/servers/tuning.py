@@ -47,7 +47,6 @@ SHARP_LUCK = 10  # the last only where the tilt stands for a chance under exp(-t
 LEAST_PART = 1e-6  # the estimates can be off by orders of magnitude, so this is far below any precision
 LEAST_CHANCE = 1e-55  # lower answers are not trusted anyway
 REVIVAL = 300  # a job may act on horizons so many times its own length
-LAST_HORIZON = 1e140
 SOJOURN_LEVELS = (0, 1 / 32, 1 / 8, 0.3, 0.55, 0.8, 1)  # shares of the level that the wait may supply
 LIKE_LEVELS = 1.0  # of those, the ones within this of each other in log chance are one
 GUARDED_PART = 0.03  # a horizon with more also gets the kind of proposal that seemed the worse,
