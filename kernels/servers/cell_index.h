@@ -26,12 +26,12 @@ struct CellIndex {
         ((unsigned short*)memory)[slot] = (unsigned short)cell;
   }
 
-  // Turns uniforms into those of the proposal, and counts them by cell.
-  GPUQ_INLINE void bias_all(bool built, double* GPUQ_RESTRICT u, int count, double* GPUQ_RESTRICT seen) const {
+  // Turns uniforms into those of the proposal, and gives their cells.
+  GPUQ_INLINE void bias_all(bool built, double* GPUQ_RESTRICT u, int count, int* GPUQ_RESTRICT found) const {
     if (!built) {
       for (int i = 0; i < count; ++i) {
         const Biased draw = sampler.bias(choice, row, u[i]);
-        u[i] = draw.uniform, seen[draw.cell] += 1;
+        u[i] = draw.uniform, found[i] = draw.cell;
       }
       return;
     }
@@ -42,7 +42,7 @@ struct CellIndex {
       u64 cell = first[(i64)(v * kSlots)];
       cell += sum[cell + 1] <= v;
       while (__builtin_expect(sum[cell + 1] <= v, 0)) ++cell;
-      u[i] = edge[cell] + (v - sum[cell]) * ratio[cell], seen[cell] += 1;
+      u[i] = edge[cell] + (v - sum[cell]) * ratio[cell], found[i] = (int)cell;
     }
   }
 };

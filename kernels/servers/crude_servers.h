@@ -29,7 +29,7 @@ struct CrudeServersKernel {
 
   static GPUQ_INLINE i64 count_late(const Plan& plan, FreeTimes times, const double* arrivals, const double* sizes) {
     alignas(64) double starts[kBatch];
-    times.serve(arrivals, sizes, kBatch, starts);
+    times.serve(arrivals, sizes, kBatch, kNever, starts);
     const double own = plan.own_service, level = plan.level;
     i64 count = 0;
     for (int i = 0; i < kBatch; ++i) count += starts[i] - arrivals[i] + own * sizes[i] > level;

@@ -40,33 +40,36 @@ GPUQ_INLINE void add_time(double* heap, int count, double time) {
 // Dropping the first of sorted times t and inserting e leaves min(t[i + 1], max(t[i], e)) at place i. Place i is in
 // register i % kRegisters, so only the last register needs a shuffle to see its next places.
 template <int kRegisters>
-GPUQ_OUTLINE void serve_sorted(double* __restrict__ free, const double* arrivals, const double* sizes, int count,
-                               double* __restrict__ starts) {
+GPUQ_OUTLINE int serve_sorted(double* __restrict__ free, const double* arrivals, const double* sizes, int count,
+                              double latest, double* __restrict__ starts) {
   alignas(64) double dealt[kRegisters][kRegisterWidth];
   for (int i = 0; i < kRegisters * kRegisterWidth; ++i) dealt[i % kRegisters][i / kRegisters] = free[i];
   Reals times[kRegisters + 1];
   GPUQ_UNROLL
   for (int k = 0; k < kRegisters; ++k) times[k] = *(const Reals*)dealt[k];
   double earliest = free[0];  // kept apart, so that the next customer need not wait for the vectors
-  for (int i = 0; i < count; ++i) {
+  int served = 0;
+  for (; served < count && earliest <= latest; ++served) {
     times[kRegisters] = GPUQ_INTERLEAVE(times[0], Reals{} + kNever, GPUQ_NEXT_PLACES);
-    const double start = greater(earliest, arrivals[i]), end = start + sizes[i];
+    const double start = greater(earliest, arrivals[served]), end = start + sizes[served];
     const Reals ends = end - Reals{};
-    starts[i] = start, earliest = lesser(times[1][0], end);
+    starts[served] = start, earliest = lesser(times[1][0], end);
     GPUQ_UNROLL
     for (int k = 0; k < kRegisters; ++k) times[k] = lesser(times[k + 1], greater(times[k], ends));
   }
   GPUQ_UNROLL
   for (int k = 0; k < kRegisters; ++k) *(Reals*)dealt[k] = times[k];
   for (int i = 0; i < kRegisters * kRegisterWidth; ++i) free[i] = dealt[i % kRegisters][i / kRegisters];
+  return served;
 }
 
 template <int kRegisters = 1>
-GPUQ_INLINE void serve_in_registers(double* free, int servers, const double* arrivals, const double* sizes, int count,
-                                    double* starts) {
-  if (servers <= kRegisters * kRegisterWidth) return serve_sorted<kRegisters>(free, arrivals, sizes, count, starts);
+GPUQ_INLINE int serve_in_registers(double* free, int servers, const double* arrivals, const double* sizes, int count,
+                                   double latest, double* starts) {
   if constexpr (kRegisters < kMostRegisters)
-    serve_in_registers<2 * kRegisters>(free, servers, arrivals, sizes, count, starts);
+    if (servers > kRegisters * kRegisterWidth)
+      return serve_in_registers<2 * kRegisters>(free, servers, arrivals, sizes, count, latest, starts);
+  return serve_sorted<kRegisters>(free, arrivals, sizes, count, latest, starts);
 }
 #endif
 
@@ -78,15 +81,18 @@ struct FreeTimes {
     for (int i = 0; i < greater(servers + 1, kMostSorted); ++i) free[i] = i < servers ? 0 : kNever;
   }
 
-  // The starts of service of customers who come at these times.
-  GPUQ_INLINE void serve(const double* arrivals, const double* sizes, int count, double* starts) const {
+  // Gives the starts of customers who come at these times. Stops once no server is free by `latest`, and says how many
+  // it served.
+  GPUQ_INLINE int serve(const double* arrivals, const double* sizes, int count, double latest, double* starts) const {
 #ifdef GPUQ_NEXT_PLACES
-    if (servers <= kMostSorted) return serve_in_registers(free, servers, arrivals, sizes, count, starts);
+    if (servers <= kMostSorted) return serve_in_registers(free, servers, arrivals, sizes, count, latest, starts);
 #endif
-    for (int i = 0; i < count; ++i) {
-      starts[i] = greater(free[0], arrivals[i]);
-      replace_earliest(free, servers, starts[i] + sizes[i]);
+    int served = 0;
+    for (; served < count && free[0] <= latest; ++served) {
+      starts[served] = greater(free[0], arrivals[served]);
+      replace_earliest(free, servers, starts[served] + sizes[served]);
     }
+    return served;
   }
 
   // Counts time from `now`, so that it keeps its digits. Returns a checksum that the order of the times leaves alone.

@@ -20,6 +20,8 @@ struct Pool {
     level = greater(level + load * span / (servers - held), now + span);
   }
 
+  GPUQ_INLINE double earliest(const double* heap, int servers) const { return held < servers ? level : heap[0]; }
+
   // Adds so much fluid at once.
   GPUQ_INLINE void pour(double* heap, int servers, double work) {
     for (; held > 0; --held, replace_earliest(heap, held, heap[held])) {

@@ -25,8 +25,3 @@ class Aim:
     def weights(self, start: Array, size: Array) -> Array:
         """How much likelier, on this way, is a job that starts so long after the window opens. At least 1."""
         raise NotImplementedError
-
-    def start_of(self, ahead: Array) -> Array:
-        """The planned start of a job that comes so long before the customer. The wait grows evenly in the window."""
-        early = self.horizon - ahead
-        return early + (early > 0) * early * (self.level / self.horizon)

@@ -1,8 +1,10 @@
 """The delay of one customer, with those ahead drawn from a mixture of proposals. Twin of aimed_servers.h.
 
 The customers ahead come in stages. Within a stage a proposal gives each cell of a law its own chance, so the counts
-of the cells give the path's density under every proposal, and the weight is 1 / (their mixture). A stage is a span of
-time where jobs come as a Poisson process, and else a number of customers.
+of the cells give the path's density under every proposal, and the weight is 1 / (their mixture).
+
+With Poisson arrivals a stage holds the jobs that start within a span of time, so a path that has built a long wait
+hurries on, and ends once the level is sure to be passed. Otherwise it holds a number of customers.
 """
 
 from dataclasses import dataclass
@@ -32,14 +34,17 @@ class AimedServersPlan(Kernel):
     level: float
     unaided: float  # the chance that the customer's own service passes the level
     cumulative_share: Array  # by proposal, from 0
-    first_density: Array  # the log of its share, less the jobs that it adds to the Poisson stages on average
-    length: Array  # by stage, the earliest first
-    fluid: Array  # the rate, in each coarse stage; they come first
+    first_density: Array  # the log of its share
+    first_ahead: float  # with Poisson arrivals, the time from the first stage to the customer; else 0
+    extent: Array  # by stage, the earliest first: with Poisson arrivals that time from its end; else its customers,
+    fluid: Array  # or its length if it is coarse. Those come first, and this is the rate of their fluid
     lump: Array  # likewise; the last cell of the service stands for it there
     small_jobs: int  # in service as the coarse stages end,
     rest: float  # each with this much left
     gap: Array  # by proposal and stage: the mean time between jobs, where they are Poisson
-    log_ratio: Array  # of proposal to true law, by stage, cell and proposal
+    log_ratio: (
+        Array  # of proposal to true law, by stage, cell and proposal; the last cell counts time where jobs are Poisson
+    )
     sampler: Sampler  # a row for each proposal and stage
     exponential: Table  # the quantiles of that law
     own_service: list[Table]  # its survival function, if it counts
@@ -57,7 +62,7 @@ class AimedServersPlan(Kernel):
             paths.counts[:] = 0
             (paths.coarse if stage < len(self.fluid) else paths.timed if self.poisson else paths.counted)(stage)
             log_densities += paths.counts @ ratios
-        room = self.level - paths.free.min(axis=1)
+        room = self.level + paths.ahead - paths.free.min(axis=1)
         chance = self.own_service[0](room) - self.unaided if self.own_service else room < 0
         mixture = np.exp(log_densities.clip(-LARGEST_EXPONENT, LARGEST_EXPONENT)).sum(axis=1)
         return np.column_stack([self.unaided + chance / mixture, 0 * room, paths.steps + 1])
@@ -71,55 +76,78 @@ class _Paths:
         self.proposal = np.searchsorted(plan.cumulative_share, random.pair(self.lanes, 0, 0)[0], "right") - 1
         self.pool, self.free = Pool(random.count, plan.servers), np.zeros((random.count, plan.servers))
         self.counts, self.steps = np.zeros((random.count, plan.sampler.cells.sum())), np.zeros(random.count)
+        self.ahead = np.full(random.count, plan.first_ahead)
 
     def _draw(self, choice: int, stage: int, lanes: Array, u: Array) -> tuple[Array, Array]:
-        """Values from each lane's proposal, and their cells, which are counted."""
-        sampler, rows = self.plan.sampler, self.proposal[lanes] * len(self.plan.length) + stage
+        """Values from each lane's proposal, and their cells."""
+        sampler, rows = self.plan.sampler, self.proposal[lanes] * len(self.plan.extent) + stage
         uniform, _, cell = sampler.bias(np.full(u.shape, choice), rows, u)
-        place = lanes * self.counts.shape[1] + cell + sampler.cells[:choice].sum()
-        np.add.at(self.counts.reshape(-1), place.ravel(), 1.0)
-        return sampler.quantiles[sampler.law[choice]](uniform), cell
+        return sampler.quantiles[sampler.law[choice]](uniform), cell + sampler.cells[:choice].sum()
+
+    def _count(self, lanes: Array, cells: Array) -> None:
+        np.add.at(self.counts.reshape(-1), (lanes * self.counts.shape[1] + cells).ravel(), 1.0)
+
+    def _limits(self, stage: int) -> tuple[Array, Array]:
+        """The stage ends after so much time, or if no job can start by the second."""
+        extent = np.full(len(self.lanes), self.plan.extent[stage])
+        latest = self.ahead - extent
+        return (np.minimum(latest, self.ahead), latest) if self.plan.poisson else (extent, np.inf * extent)
+
+    def _pass_time(self, stage: int, now: Array, length: Array) -> None:
+        self.counts[:, -1] = now
+        if self.plan.poisson:
+            self.ahead = np.where((now == length) & (now > 0), max(self.plan.extent[stage], 0), self.ahead - now)
 
     def coarse(self, stage: int) -> None:
-        plan, lanes, draw = self.plan, self.lanes, 0
-        length, now = plan.length[stage], np.zeros(len(lanes))
-        while lanes.size:
+        plan, pool, (length, latest) = self.plan, self.pool, self._limits(stage)
+        lanes, now, draw = self.lanes[length > 0], np.zeros(len(length)), 0
+        while (lanes := lanes[pool.earliest(lanes) <= latest[lanes]]).size:
             self.tick()
             u, v = self.random.pair(lanes, 1 + stage, draw)
-            following = np.minimum(now + plan.exponential(u) * plan.gap[self.proposal[lanes], stage], length)
-            self.pool.flow(lanes, now, following - now, plan.fluid[stage])
-            self.steps[lanes] += 1
-            comes, draw = following < length, draw + 1
-            lanes, now = lanes[comes], following[comes]
-            sizes, cell = self._draw(SERVICE, stage, lanes, v[comes])
-            is_lump = cell == plan.sampler.cells[SERVICE] - 1
-            self.pool.pour(lanes[is_lump], plan.lump[stage])
-            self.pool.take(lanes[~is_lump], sizes[~is_lump])
-        self.free = np.maximum(self.pool.dissolved(plan.small_jobs, plan.rest) - length, 0)
-        self.pool.restart_clock(length)
+            following = np.minimum(
+                now[lanes] + plan.exponential(u) * plan.gap[self.proposal[lanes], stage], length[lanes]
+            )
+            pool.flow(lanes, now[lanes], following - now[lanes], plan.fluid[stage])
+            now[lanes], self.steps[lanes], draw = following, self.steps[lanes] + 1, draw + 1
+            lanes = lanes[comes := following < length[lanes]]
+            sizes, cells = self._draw(SERVICE, stage, lanes, v[comes])
+            self._count(lanes, cells)
+            is_lump = cells == plan.sampler.cells[SERVICE] - 1
+            pool.pour(lanes[is_lump], plan.lump[stage])
+            pool.take(lanes[~is_lump], sizes[~is_lump])
+        self._pass_time(stage, now, length)
+        pool.restart_clock(now)
+        self.free = pool.dissolved(plan.small_jobs, plan.rest)
 
     def timed(self, stage: int) -> None:
-        length, gap = self.plan.length[stage], self.plan.gap[self.proposal, stage]
-        lanes, now, draw = self.lanes, np.zeros(len(self.lanes)), 0
+        (length, latest), gap = self._limits(stage), self.plan.gap[self.proposal, stage]
+        lanes, now, draw = self.lanes[(length > 0) & (self.free.min(axis=1) <= latest)], np.zeros(len(length)), 0
         while lanes.size:
             self.tick()
-            at_once = int(min(np.median((length - now) / gap[lanes]), _DRAWS_AT_ONCE / len(lanes))) + 2
+            at_once = int(min(np.median(((length - now) / gap)[lanes]), _DRAWS_AT_ONCE / len(lanes))) + 2
             u, v = self.random.pair(lanes[:, None], 1 + stage, draw + np.arange(at_once))
-            arrivals = np.cumsum(np.column_stack([now, self.plan.exponential(u) * gap[lanes, None]]), axis=1)[:, 1:]
-            comes, sizes, free = arrivals < length, np.zeros(u.shape), self.free[lanes]
-            sizes[comes], _ = self._draw(SERVICE, stage, lanes[comes.nonzero()[0]], v[comes])
-            serve(free, arrivals * comes, sizes)  # no work at time 0 changes nothing
-            self.free[lanes], self.steps[lanes] = free, self.steps[lanes] + comes.sum(axis=1)
-            lanes, now, draw = lanes[comes[:, -1]], arrivals[comes[:, -1], -1], draw + at_once
-        self.free = np.maximum(self.free - length, 0)
+            times = np.cumsum(np.column_stack([now[lanes], self.plan.exponential(u) * gap[lanes, None]]), axis=1)
+            comes, free = times[:, 1:] < length[lanes, None], self.free[lanes]
+            sizes, cells = self._draw(SERVICE, stage, lanes[:, None], v)
+            # No work at time 0 changes nothing.
+            served = comes & (serve(free, times[:, 1:] * comes, sizes * comes, latest[lanes]) <= latest[lanes, None])
+            self._count(lanes[served.nonzero()[0]], cells[served])
+            count, passed = served.sum(axis=1), free.min(axis=1) > latest[lanes]
+            now[lanes] = np.where(passed | comes[:, -1], times[np.arange(len(lanes)), count], length[lanes])
+            self.free[lanes], self.steps[lanes] = free, self.steps[lanes] + count
+            lanes, draw = lanes[comes[:, -1] & ~passed], draw + at_once
+        self._pass_time(stage, now, length)
+        self.free = restart_clock(self.free, now)
 
     def counted(self, stage: int) -> None:
         lanes, now = self.lanes[:, None], np.zeros(len(self.lanes))
-        customers, at_once = int(self.plan.length[stage]), _DRAWS_AT_ONCE // len(lanes) + 1
+        customers, at_once = int(self.plan.extent[stage]), _DRAWS_AT_ONCE // len(lanes) + 1
         for first in range(0, customers, at_once):
             self.tick()
             u, v = self.random.pair(lanes, 1 + stage, np.arange(first, min(first + at_once, customers)))
-            arrivals = np.cumsum(np.column_stack([now, self._draw(GAPS, stage, lanes, u)[0]]), axis=1)
-            serve(self.free, arrivals[:, :-1], self._draw(SERVICE, stage, lanes, v)[0])
+            (gaps, gap_cells), (sizes, cells) = self._draw(GAPS, stage, lanes, u), self._draw(SERVICE, stage, lanes, v)
+            self._count(lanes, np.hstack([gap_cells, cells]))
+            arrivals = np.cumsum(np.column_stack([now, gaps]), axis=1)
+            serve(self.free, arrivals[:, :-1], sizes)
             now = arrivals[:, -1]
         self.free, self.steps = restart_clock(self.free, now), self.steps + customers

@@ -36,7 +36,8 @@ def _sensitivities(station: Station, found: Survey, times: Array, variance: floa
     total = np.zeros((3, times.shape[1] - 1, 1))
     for aim, own, part in zip(found.aims, times, found.parts, strict=True):
         horizon = tuning.HORIZON_MARGIN * aim.horizon
-        share = part * aim.price * np.diff(np.minimum(own, horizon))[:, None] / horizon
+        inside = np.diff(np.clip(own, -aim.level, horizon))[:, None]
+        share = part * aim.price * inside / (horizon + aim.level * station.poisson)
         drift = max(station.least_drift(aim.window), np.sqrt(variance / horizon))  # or what noise does in its place
         reach = aim.price * horizon + 1 / drift
         total += [share, share * reach / 2, share * aim.price * reach / 6]
@@ -48,7 +49,9 @@ def coarsening_of(station: Station, found: Survey, stages: Stages) -> Coarsening
     cells, customers, rate, mean = stages.cells, np.diff(stages.edges), station.rate, station.service.mean
     times = np.array([line.ahead(stages.edges) for line in stages.timelines])
     levels = np.array([[aim.level] for aim in found.aims])
-    left = (levels + times[:, :-1])[found.parts >= tuning.PROTECTED_PART * found.parts.max()].min(axis=0)[:, None]
+    left = (levels + np.maximum(times[:, :-1], 0))[found.parts >= tuning.PROTECTED_PART * found.parts.max()].min(
+        axis=0
+    )[:, None]
     cutoffs = geometric_grid(station.service.scale / 2, tuning.LARGEST_CUTOFF * left.max(), tuning.SIZE_RATIO)
     large = np.maximum((cells.high > cutoffs[:, None]).sum(axis=1), 1)
 

@@ -12,13 +12,16 @@ def words_for(servers: int) -> int:
     return max(servers + 1, _MOST_SORTED)
 
 
-def serve(free: Array, arrivals: Array, sizes: Array) -> Array:
-    """The starts of service. A row is a queue; `free`, the times at which its servers fall free, is updated."""
+def serve(free: Array, arrivals: Array, sizes: Array, latest: Array | float = np.inf) -> Array:
+    """The starts of service. A row is a queue; `free`, the times at which its servers fall free, is updated.
+
+    A job that would start after `latest` is left out.
+    """
     starts, flat, first = np.empty(arrivals.shape), free.reshape(-1), np.arange(len(free)) * free.shape[1]
     for customer in range(arrivals.shape[1]):
         earliest = first + free.argmin(axis=1)
         starts[:, customer] = start = np.maximum(flat[earliest], arrivals[:, customer])
-        flat[earliest] = start + sizes[:, customer]
+        flat[earliest] = start + sizes[:, customer] * (start <= latest)
     return starts
 
 

@@ -16,7 +16,7 @@ from gpuq.families.servers.survey import survey
 
 def servers_plan(station: Station, level: float, method: str) -> Plan:
     found = survey(station, level)
-    stages = stages_of(station, found)
+    stages = stages_of(station, level, found)
     if method == "auto" and found.chance > tuning.CRUDE_CHANCE:
         plan = crude_plan(station, level)
         unseen = float(stages.lost(np.array(plan.pilot * window_of(station) / tuning.CRUDE_SIGHTINGS)))

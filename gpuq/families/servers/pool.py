@@ -25,6 +25,9 @@ class Pool:
             queues, now, span = queues[joins], (now + until)[joins], (span - until)[joins]
             self._release(queues, server[joins])
 
+    def earliest(self, queues: Array) -> Array:
+        return np.where(self.size[queues] > 0, self.level[queues], self.held[queues].min(axis=1))
+
     def pour(self, queues: Array, lump: float) -> None:
         """Adds so much fluid at once."""
         work = np.full(len(queues), lump)
@@ -45,8 +48,8 @@ class Pool:
         self.held[queues, self.held[queues].argmax(axis=1)] = self.level[queues] + sizes
         self.size[queues] -= 1
 
-    def restart_clock(self, now: float) -> None:
-        self.held, self.level = np.maximum(self.held - now, 0), np.maximum(self.level - now, 0)
+    def restart_clock(self, now: Array) -> None:
+        self.held, self.level = np.maximum(self.held - now[:, None], 0), np.maximum(self.level - now, 0)
 
     def dissolved(self, small_jobs: int, rest: float) -> Array:
         """All the free times. Some of the pool's servers, but never the first, have the rest of a small job to do."""

@@ -27,11 +27,11 @@ def _weights(station: Station, stages: Stages, aim: Aim, timeline: Timeline, lum
     """By stage and cell, with lumps in place of small jobs. The edges of both count too, and the spread of the gaps."""
     cells, edges = stages.cells, stages.edges
     middle = timeline.ahead((edges[:-1] + edges[1:]) / 2)
-    spread = np.sqrt(station.gap_variation(middle) / edges[1:]) * (not station.poisson)
+    spread = 0 if station.poisson else np.sqrt(station.gap_variation(middle) / edges[1:])
     late = np.minimum(timeline.ahead(edges[:-1]), middle / (1 + spread))
     early = np.maximum(timeline.ahead(edges[1:]), middle * (1 + spread))
     central, *outer = (
-        aim.weights(aim.start_of(ahead)[:, None], np.maximum(sizes, lump[:, None]))
+        aim.weights(timeline.start(ahead)[:, None], np.maximum(sizes, lump[:, None]))
         for ahead, sizes in ((middle, cells.mean), (late, cells.high), (early, cells.mean))
     )
     return np.asarray(central + tuning.EDGE_WEIGHT * (outer[0] + outer[1] - 2 * central))
@@ -87,7 +87,10 @@ def aimed_kernel(station: Station, level: float, found: Survey, stages: Stages, 
     added = extra.sum(axis=2)
     size_rows, size_ratios = _rows((masses + extra) / (1 + added * ~timed)[..., None], masses)
     gaps, gap_rows, gap_ratios = _gap_proposals(station, stages, np.log1p(added * ~timed))
+    gap_ratios[:, timed, -1] = -station.rate * added[:, timed]
 
+    mean_gap = station.gaps.mean
+    ends = np.append(-station.threshold(level), stages.edges[1:-1] * mean_gap)
     shares = coarsen(np.append(found.shares * (1 - tuning.TRUE_LAW_SHARE), tuning.TRUE_LAW_SHARE), _BITS)
     small, squares = (((cells.mass * cells.mean**power * ~drawn).sum(axis=1))[coarse] for power in (1, 2))
     small_jobs = math.ceil(station.rate * small[0]) if coarse.any() else 0
@@ -98,13 +101,14 @@ def aimed_kernel(station: Station, level: float, found: Survey, stages: Stages, 
         level=station.threshold(level),
         unaided=station.unaided(level),
         cumulative_share=np.append(0, np.cumsum(shares[:-1])) / shares.sum(),
-        first_density=np.log(shares / shares.sum()) - (added * customers * timed).sum(axis=1),
-        length=np.where(timed, customers * station.gaps.mean, customers)[::-1],
+        first_density=np.log(shares / shares.sum()),
+        first_ahead=stages.edges[-1] * mean_gap * station.poisson,
+        extent=(ends if station.poisson else np.where(coarse, customers * mean_gap, customers))[::-1],
         fluid=station.rate * np.maximum(small - (cut.lumps * cut.cutoff)[coarse], 0)[::-1],
         lump=cut.cutoff[coarse][::-1],
         small_jobs=small_jobs,
         rest=small_jobs and station.rate * squares[0] / (2 * small_jobs),
-        gap=(station.gaps.mean / (masses.sum(axis=1) + added))[:, ::-1],
+        gap=(mean_gap / (masses.sum(axis=1) + added))[:, ::-1],
         log_ratio=np.concatenate([size_ratios, gap_ratios], axis=2).transpose(1, 2, 0)[::-1].copy(),
         sampler=Sampler.of([(station.service, cells, size_rows[:, ::-1]), (station.gaps, gaps, gap_rows[:, ::-1])]),
         exponential=table_of(Exponential(mean=1)).isf,

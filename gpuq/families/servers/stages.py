@@ -20,16 +20,18 @@ _GAINS = np.geomspace(1e-30, 60, 200)
 
 
 class Timeline:
-    """When, under one proposal, the customers ahead come. They crowd together where it rewards them.
+    """When, under one proposal, the customers ahead come and start. They crowd together where it rewards them.
 
-    With Poisson arrivals the stages are spans of time, and a "customer" is then just a mean gap.
+    With Poisson arrivals the kernel goes by the true starts. A "customer" is then just a mean gap between a job's
+    start and the customer's coming, and may be negative.
     """
 
     def __init__(self, station: Station, cells: Cells, aim: Aim) -> None:
         span = max(aim.window, station.service.scale)
         before = geometric_grid(span / 1e3, 100 * max(span, station.memory), 1.5)
         self._times = np.concatenate([np.linspace(0, aim.horizon, 5), aim.horizon + before])
-        starts = aim.start_of((self._times[:-1] + self._times[1:]) / 2)
+        self._horizon, self._stretch = aim.horizon, 1 if station.poisson else aim.window / aim.horizon
+        starts = self.start((self._times[:-1] + self._times[1:]) / 2)
         weights, spans, inside = aim.weights(starts[:, None], cells.mean), np.diff(self._times), starts > 0
         added = (weights - 1) @ cells.mass
         rates = arrivals_of(station.gaps).rate(np.log1p(added)) * (added > 1e-9)
@@ -46,7 +48,12 @@ class Timeline:
 
     def ahead(self, customers: Array) -> Array:
         """The time that so many take."""
-        return np.interp(customers, self._counts, self._times) + np.maximum(customers - self._counts[-1], 0) * self._gap
+        beyond = customers - np.clip(customers, 0, self._counts[-1])
+        return np.asarray(np.interp(customers, self._counts, self._times) + beyond * self._gap)
+
+    def start(self, ahead: Array) -> Array:
+        """After the window opens. Where the true start is not known, the wait is taken to grow evenly in it."""
+        return np.asarray((self._horizon - ahead) * np.where(ahead < self._horizon, self._stretch, 1))
 
     def customers(self, time: float) -> float:
         return float(np.interp(time, self._times, self._counts) + max(time - self._times[-1], 0) / self._gap)
@@ -54,7 +61,7 @@ class Timeline:
 
 @dataclass(frozen=True)
 class Stages:
-    edges: Array  # customers ahead, from 0 back
+    edges: Array  # customers ahead, from the last back
     timelines: list[Timeline]
     cells: Cells  # of the service
     lost: Callable[[Array], Array]  # the part of the answer that an empty start so many customers back would lose
@@ -84,7 +91,15 @@ def _spaced(points: Array, strides: Array) -> Array:
     return np.union1d(points[kept], points[-1:])
 
 
-def stages_of(station: Station, found: Survey) -> Stages:
+def _late_edges(station: Station, level: float, least: float, ratio: float) -> Array:
+    """For the jobs that start after the customer comes: finer toward the deadline, of which a sojourn has several."""
+    deadline = station.rate * station.threshold(level)
+    before = geometric_grid(min(least, deadline), deadline, ratio)[:-1]
+    others = np.linspace(0, deadline, tuning.SOJOURN_STAGES if station.sojourn and deadline > least else 1, False)
+    return np.union1d(before, others) - deadline
+
+
+def stages_of(station: Station, level: float, found: Survey) -> Stages:
     service, parts = station.service, found.parts
     oldest = float(service.excess.isf(max(tuning.FORGOTTEN * found.chance / station.servers, 1e-65)))
     far = min(4 * (oldest + max(aim.window for aim in found.aims)), station.oldest)
@@ -106,7 +121,10 @@ def stages_of(station: Station, found: Survey) -> Stages:
     openings = [whole(line.customers(aim.horizon)) for aim, line, part in lines if part > tuning.OWN_EDGE_PART]
     edges = np.union1d(edges, [count for count in openings if grid[0] < count < edges[-1]])
     memory = float(timelines[0].ahead(edges[-1]))
-    if not station.poisson:
+    if station.poisson:
+        least = station.rate * tuning.FIRST_STAGE * max(level, service.scale / station.servers**0.5)
+        edges = np.union1d(edges, _late_edges(station, level, least, tuning.STAGE_RATIO ** (1 / detail)))
+    else:
         edges = np.union1d(edges, [np.ceil(edges[-1] + max(_enough_for(station, memory) - station.rate * memory, 0))])
 
     sizes = sizes[(sizes < 2 * (memory + found.aims[0].level)) & (service.sf(sizes) * edges[-1] > found.chance * 1e-7)]

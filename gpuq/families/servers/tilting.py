@@ -36,7 +36,7 @@ class Tilt(Aim):
         times, end = self.renewals.times, start + size
         rise = np.interp(self.window - np.maximum(start, 0), times, self.curve)
         rise = rise - np.interp(self.window - end, times, self.curve, left=0) + self.log_factor * (start < 0)
-        return np.asarray(np.exp(np.clip(rise * (end > 0), 0, _LARGEST_EXPONENT)))
+        return np.asarray(np.exp(np.clip(rise * ((end > 0) & (start < self.window)), 0, _LARGEST_EXPONENT)))
 
 
 def _least(function: Callable[[Array], Array], low: Array, high: Array) -> Array:

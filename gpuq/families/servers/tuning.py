@@ -66,6 +66,7 @@ WIDER_STAGES_BELOW = (0.03, 2e-3)  # where less of the answer has earlier causes
 MOST_STAGES = 128
 FIRST_STAGE = 1 / 48  # of the window; or of the horizon, if arrivals in it are to be
 CROWDED = 1.05  # times as frequent
+SOJOURN_STAGES = 12  # more of them, evenly spaced over the level
 OWN_EDGE_PART = 0.02  # a proposal with more has a stage end where its window opens
 MOST_CROWDING = 1.5  # times the customers that would fill the servers
 FORGOTTEN = 2e-5  # the part that may have causes before the first customer
