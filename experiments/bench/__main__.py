@@ -5,13 +5,25 @@ import sys
 
 from experiments.bench.data import data_files
 from experiments.bench.scale import cluster, commands, growth
+from experiments.bench.servers import several_servers
 from experiments.bench.speed import conditional, fallback, kernels, raw_rate, time_to_precision
 from gpuq.backends.compiler import processor_name
 from gpuq.engine import loop
 
 SECTIONS = {
     section.__name__: section
-    for section in (raw_rate, conditional, time_to_precision, kernels, fallback, growth, cluster, commands, data_files)
+    for section in (
+        raw_rate,
+        several_servers,
+        conditional,
+        time_to_precision,
+        kernels,
+        fallback,
+        growth,
+        cluster,
+        commands,
+        data_files,
+    )
 }
 
 if __name__ == "__main__":

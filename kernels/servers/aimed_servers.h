@@ -79,9 +79,9 @@ struct AimedServersKernel {
     random.block<kCount>(1 + stage, draw, u, v);
     double time = now, *seen = counts(plan, scratch);
     if (plan.poisson) {
-      quantiles_into<kCount>(plan.exponential, u, arrivals);
-      const double gap = plan.gap[row(plan)], end = length;
-      for (int i = 0; i < kCount; ++i) arrivals[i] = time += arrivals[i] * gap, count += time < end;
+      exponentials_into<kCount>(plan.gap[row(plan)], u, arrivals);
+      const double end = length;
+      for (int i = 0; i < kCount; ++i) arrivals[i] = time += arrivals[i], count += time < end;
       time = lesser(time, end);
     } else {
       count = (int)lesser(length - draw, (double)kCount);
@@ -102,7 +102,7 @@ struct AimedServersKernel {
   GPUQ_INLINE bool serve_large_job(const Plan& plan, const Random& random, double* scratch) {
     if (draw == 0) draws.open(1 + stage);
     const Pair u = draws.pair(random, draw++);
-    const double next = lesser(now + plan.exponential(u.first) * plan.gap[row(plan)], length);
+    const double next = lesser(now + unit_exponential(u.first) * plan.gap[row(plan)], length);
     pool.flow(scratch, (int)plan.servers, now, next - now, plan.fluid[stage]);
     now = next, steps += 1;
     if (next == length) return false;

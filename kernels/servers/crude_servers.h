@@ -39,7 +39,10 @@ struct CrudeServersKernel {
   GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* scratch, Outcome& outcome) {
     alignas(64) double u[kBatch], v[kBatch], arrivals[kBatch], sizes[kBatch];
     random.block<kBatch>(0, customers, u, v);
-    quantiles_into<kBatch>(plan.gaps, u, arrivals);
+    if (plan.poisson_gap > 0)
+      exponentials_into<kBatch>(plan.poisson_gap, u, arrivals);
+    else
+      quantiles_into<kBatch>(plan.gaps, u, arrivals);
     quantiles_into<kBatch>(plan.service, v, sizes);
     double time = now;
     for (int i = 0; i < kBatch; ++i) arrivals[i] = time += arrivals[i];

@@ -1,4 +1,4 @@
-// Many quantiles of one law: in vectors on the host, and one by one on the GPU.
+// Many draws from one law: in vectors on the host, and one by one on the GPU.
 #pragma once
 #include "table.h"
 
@@ -14,6 +14,24 @@ GPUQ_INLINE Reals two_pairs(const double* low, const double* high) {
   return both;
 }
 #endif
+
+// -ln u, to 12 digits: a few times quicker than a table. With u = 2^k m and m within a factor of sqrt 2 of 1,
+// ln m = 2 artanh((m - 1) / (m + 1)).
+GPUQ_INLINE double unit_exponential(double u) {
+  const u64 raised = (u64)bits_of(u) + (0x3FF0000000000000ull - 0x3FE6A09E667F3BCDull);  // less the bits of sqrt(1/2)
+  const double k = real_from(0x4330000000000000ull | raised >> 52) - (0x1p52 + 1023);
+  const double m = real_from((raised & 0xFFFFFFFFFFFFFull) + 0x3FE6A09E667F3BCDull), z = (m - 1) / (m + 1);
+  const double s = z * z, s2 = s * s;
+  const double series =
+      (2 + s * (2. / 3)) + s2 * (2. / 5 + s * (2. / 7)) + s2 * s2 * ((2. / 9 + s * (2. / 11)) + s2 * (2. / 13));
+  return k * -0.6931471805599453 - z * series;
+}
+
+template <int kCount>
+GPUQ_INLINE void exponentials_into(double mean, const double* u, double* values) {
+  GPUQ_SIMD
+  for (int i = 0; i < kCount; ++i) values[i] = unit_exponential(u[i]) * mean;
+}
 
 template <int kCount>
 GPUQ_INLINE void quantiles_into(const Table& quantile, const double* u, double* values) {

@@ -17,6 +17,7 @@ from gpuq.estimators.plan import Kernel, Tick
 from gpuq.estimators.sampler import Sampler
 from gpuq.families.servers.free_times import restart_clock, serve
 from gpuq.families.servers.pool import Pool
+from gpuq.families.servers.quantiles import unit_exponential
 from gpuq.tables.piecewise import Table
 
 SERVICE, GAPS = 0, 1  # the sampler's choices
@@ -46,7 +47,6 @@ class AimedServersPlan(Kernel):
         Array  # of proposal to true law, by stage, cell and proposal; the last cell counts time where jobs are Poisson
     )
     sampler: Sampler  # a row for each proposal and stage
-    exponential: Table  # the quantiles of that law
     own_service: list[Table]  # its survival function, if it counts
 
     def scratch_words(self) -> int:
@@ -105,7 +105,7 @@ class _Paths:
             self.tick()
             u, v = self.random.pair(lanes, 1 + stage, draw)
             following = np.minimum(
-                now[lanes] + plan.exponential(u) * plan.gap[self.proposal[lanes], stage], length[lanes]
+                now[lanes] + unit_exponential(u) * plan.gap[self.proposal[lanes], stage], length[lanes]
             )
             pool.flow(lanes, now[lanes], following - now[lanes], plan.fluid[stage])
             now[lanes], self.steps[lanes], draw = following, self.steps[lanes] + 1, draw + 1
@@ -126,7 +126,7 @@ class _Paths:
             self.tick()
             at_once = int(min(np.median(((length - now) / gap)[lanes]), _DRAWS_AT_ONCE / len(lanes))) + 2
             u, v = self.random.pair(lanes[:, None], 1 + stage, draw + np.arange(at_once))
-            times = np.cumsum(np.column_stack([now[lanes], self.plan.exponential(u) * gap[lanes, None]]), axis=1)
+            times = np.cumsum(np.column_stack([now[lanes], unit_exponential(u) * gap[lanes, None]]), axis=1)
             comes, free = times[:, 1:] < length[lanes, None], self.free[lanes]
             sizes, cells = self._draw(SERVICE, stage, lanes[:, None], v)
             # No work at time 0 changes nothing.

@@ -14,6 +14,7 @@ from gpuq.estimators.philox import Random
 from gpuq.estimators.plan import Kernel, Plan, Tick
 from gpuq.estimators.walk.crude import INFINITE_VARIANCE
 from gpuq.families.servers import tuning
+from gpuq.families.servers.quantiles import unit_exponential
 from gpuq.families.servers.free_times import restart_clock, serve, words_for
 from gpuq.families.servers.station import Station
 from gpuq.tables.piecewise import Table
@@ -29,6 +30,7 @@ class CrudeServersPlan(Kernel):
     window: int
     level: float
     own_service: float  # 1 for the sojourn, 0 for the wait
+    poisson_gap: float  # the mean gap if arrivals are Poisson, else 0
     gaps: Table
     service: Table
 
@@ -46,7 +48,8 @@ class CrudeServersPlan(Kernel):
             if customers == self.window:
                 copies.append(np.zeros_like(copies[0]))
             u, v = random.pair(lanes[:, None], 0, customers + np.arange(_ROUND))
-            arrivals, sizes = np.cumsum(self.gaps(u), axis=1), self.service(v)
+            gaps = unit_exponential(u) * self.poisson_gap if self.poisson_gap else self.gaps(u)
+            arrivals, sizes = np.cumsum(gaps, axis=1), self.service(v)
             for sign, free in zip((1, -1), copies, strict=False):
                 delays = serve(free, arrivals, sizes) - arrivals + self.own_service * sizes
                 outcomes[lanes, 0] += sign * (delays > self.level).sum(axis=1)
@@ -72,6 +75,7 @@ def crude_plan(station: Station, level: float) -> Plan:
         window=window_of(station),
         level=station.threshold(level),
         own_service=float(station.sojourn),
+        poisson_gap=station.gaps.mean * station.poisson,
         gaps=station.gaps.isf,
         service=service.isf,
     )

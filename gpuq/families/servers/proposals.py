@@ -17,8 +17,6 @@ from gpuq.families.servers.free_times import words_for
 from gpuq.families.servers.stages import Stages, Timeline
 from gpuq.families.servers.station import Station
 from gpuq.families.servers.survey import Survey
-from gpuq.laws import Exponential
-from gpuq.laws.base import table_of
 
 _BITS = 12  # kept of each weight, so that a plan does not depend on how BLAS orders its sums
 
@@ -111,6 +109,5 @@ def aimed_kernel(station: Station, level: float, found: Survey, stages: Stages, 
         gap=(mean_gap / (masses.sum(axis=1) + added))[:, ::-1],
         log_ratio=np.concatenate([size_ratios, gap_ratios], axis=2).transpose(1, 2, 0)[::-1].copy(),
         sampler=Sampler.of([(station.service, cells, size_rows[:, ::-1]), (station.gaps, gaps, gap_rows[:, ::-1])]),
-        exponential=table_of(Exponential(mean=1)).isf,
         own_service=[station.service.sf] * station.sojourn,
     )
