@@ -149,12 +149,16 @@ def _slot_length(times: Array) -> float | None:
     return usual if single.mean() >= 0.98 or single.mean() >= _WHOLE_SLOTS and (single | whole).all() else None
 
 
+def _is_dated(data: Data) -> bool:
+    return bool(data.stamps) or "time" in data.table.defaults
+
+
 def _read(data: Data, column: Any, time: Any, weights: Any, per: str | None) -> tuple[Array, Array | None, str]:
     """The work; its times, unless each row is a slot; and the unit of the capacity."""
     if column is None and time is None and weights is None:
         check_not_a_distribution(data)
     by_slot, by_time = per in ("slot", "row"), per in ("second", "time")
-    dated = bool(data.stamps) or "time" in data.table.defaults
+    dated = _is_dated(data)
     wanted = {"column": column} | ({} if weights is None else {"weights": weights})
     chosen = data.choose(wanted | ({"time": time} if time is not None or by_time or dated and not by_slot else {}))
     columns = data.read_all(chosen)
@@ -222,6 +226,8 @@ def replay(
     if time is None and queue.per is None and not queue.servers:
         _mention_index(trace)
     with open_data(trace, hints, "trace") as data:
+        if queue.servers and time is None and not _is_dated(data):
+            raise InputError("is required with servers, unless the rows have dates", "time")
         work, times, unit = _read(data, column, time, weights, "time" if queue.servers else queue.per)
 
     recorded, offered = _Trace(work, times, queue.capacity), float(work.sum())

@@ -14,8 +14,8 @@ from gpuq.estimators.philox import Random
 from gpuq.estimators.plan import Kernel, Plan, Tick
 from gpuq.estimators.walk.crude import INFINITE_VARIANCE
 from gpuq.families.servers import tuning
-from gpuq.families.servers.quantiles import unit_exponential
 from gpuq.families.servers.free_times import restart_clock, serve, words_for
+from gpuq.families.servers.quantiles import unit_exponential
 from gpuq.families.servers.station import Station
 from gpuq.tables.piecewise import Table
 
