@@ -76,7 +76,8 @@ def _routes(masses: Array, luck: Array, tilts: Array) -> list[_Route] | None:
         joint = sums * luck[: len(sums)]
         if (chance := float(joint.sum())) > _LEAST_CHANCE:
             helped = np.correlate(luck[1 : len(sums)], fewer, "valid") if jobs else np.zeros(_BINS)
-            route = _Route(chance, chance * jobs, joint @ tilts[: len(sums)], joint @ depths[: len(sums)], helped)
+            tilt, depth = (float(joint @ part[: len(sums)]) for part in (tilts, depths))
+            route = _Route(chance, chance * jobs, tilt, depth, helped)
             if (
                 routes
                 and abs(math.sqrt(routes[-1].luck / routes[-1].chance) - math.sqrt(route.luck / chance)) < tuning.ALIKE
@@ -106,12 +107,13 @@ def plantings(station: Station, cells: Cells, level: float, horizon: float) -> l
     hazard = float(station.hazard(np.array(window)))
     least_climb = max(station.least_drift(window), level / window, 1 / _BINS)
     found = []
-    for chance, *sums in routes:
-        jobs, tilt, luck, boosts = (part / chance for part in sums)
+    for route in routes:
+        jobs, tilt, luck = (part / route.chance for part in (route.jobs, route.tilt, route.luck))
+        boosts = route.boosts / route.chance
         skirt = np.maximum.accumulate((boosts * _SKIRT)[::-1])[::-1] / _SKIRT - boosts
         boosts = np.maximum(boosts + skirt / max(skirt @ masses / tuning.SKIRT_JOBS, 1), 1)
         needed_jobs = max(jobs - masses.sum(), 0)
         price = max(tilt, (2 / window + needed_jobs * hazard) / max(least_climb, needed_jobs - station.spare))
-        log_chance = math.log(chance) - float(masses.sum())
+        log_chance = math.log(route.chance) - float(masses.sum())
         found.append(Planting(level, horizon, log_chance, luck, price, long, boosts, tilt))
     return found

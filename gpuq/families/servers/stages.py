@@ -1,8 +1,6 @@
 """Cuts the customers ahead into stages, and decides how far back they begin."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -64,7 +62,11 @@ class Stages:
     edges: Array  # customers ahead, from the last back
     timelines: list[Timeline]
     cells: Cells  # of the service
-    lost: Callable[[Array], Array]  # the part of the answer that an empty start so many customers back would lose
+    starts: Array  # more numbers of customers,
+    losses: Array  # and the part of the answer that an empty start so far back would lose
+
+    def lost(self, customers: Array) -> Array:
+        return np.asarray(np.interp(customers, self.starts, self.losses))
 
 
 def _lost(station: Station, aim: Aim, times: Array) -> Array:
@@ -112,7 +114,7 @@ def stages_of(station: Station, level: float, found: Survey) -> Stages:
     last = max(line.customers(far) for line in timelines) + 2
     whole = np.positive if station.poisson else np.ceil
     grid = np.unique(whole(geometric_grid(first, last, tuning.STAGE_RATIO ** (1 / detail))))
-    lost = sum(part * _lost(station, aim, line.ahead(grid)) for aim, line, part in lines if part)
+    lost = np.sum([part * _lost(station, aim, line.ahead(grid)) for aim, line, part in lines if part], axis=0)
     end = int(np.argmax(np.append(lost[:-1] < tuning.FORGOTTEN, True)))
 
     strides = np.exp2(np.searchsorted(-np.array(tuning.WIDER_STAGES_BELOW), -lost[: end + 1]))
@@ -131,4 +133,4 @@ def stages_of(station: Station, level: float, found: Survey) -> Stages:
     if sizes.size:
         far_back = sizes > max(aim.level for aim in found.aims) + station.memory
         sizes = _spaced(sizes, np.where(far_back, np.interp(station.rate * sizes, grid[: end + 1], strides), 1))
-    return Stages(edges, timelines, Cells.cut(service, sizes), partial(np.interp, xp=grid, fp=lost))
+    return Stages(edges, timelines, Cells.cut(service, sizes), grid, lost)
