@@ -30,9 +30,6 @@ struct PassageKernel : Branches<Climber> {
   };
   static constexpr int kLeapWords = sizeof(Leap) / 8;
 
-  double score, divisor, steps;
-  int node;
-
   GPUQ_INLINE void start(const Plan& plan, const Random& random, double* scratch) {
     double* ages = scratch + kLeapWords;
     draws.open(0);

@@ -44,8 +44,6 @@ struct Copies {
 struct GuidedWalkKernel : Branches<Copies> {
   typedef GuidedWalkPlan Plan;
   enum GapClass { kWideGap, kNarrowGap, kFirstSlot };
-  double score, divisor, steps;
-  int node;
 
   GPUQ_INLINE void start(const Plan& plan, const Random& random, double* ages) {
     draws.open(0);

@@ -15,7 +15,8 @@ struct Branches {
 
   Draws draws;
   Path path;
-  int waiting;
+  double score, divisor, steps;  // of all the paths so far
+  int node, waiting;
 
   // Says whether the path goes on. Roulette takes the uniform at `index`.
   GPUQ_INLINE bool keep_within_window(double worth, double centre, const Random& random, u64 index, i64 chains,
