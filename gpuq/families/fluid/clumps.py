@@ -16,7 +16,7 @@ import numpy as np
 
 from gpuq.arrays import Array, geometric_grid
 from gpuq.families.fluid import tuning
-from gpuq.families.fluid.lasting import fills, lasting_count, lasting_sets, remembered, rhythms
+from gpuq.families.fluid.lasting import crossing_time, fills, lasting_count, lasting_sets, remembered, rhythms
 from gpuq.families.fluid.members import Member
 from gpuq.families.fluid.proposals import Refinement
 from gpuq.families.fluid.rises import RiseGoal
@@ -56,6 +56,7 @@ class Clumps:
     goal: RiseGoal
     rate: float
     is_measured: bool  # or else the rate is a bound
+    all_rises: float  # for each that is not repeated
 
     @property
     def horizon(self) -> float:
@@ -158,7 +159,12 @@ class Clumps:
             member.sources * member.starts * lag * float(member.law.sf(lag * max(goal.drift, 0) / member.surplus))
             for member, _ in self._raised
         )
-        return min(self._beyond(lag) + making_up * (lag < goal.slowest), 1.0)
+        # Under periods that fill the buffer a repeat is sure, but noise may put it off.
+        sets = lasting_sets(goal.climb + lag, self._raised)
+        climbs = np.maximum(sets.surplus - goal.drift, 1e-100)
+        delays = np.minimum(4 * goal.typical_variance(lag) / climbs**2, crossing_time(goal, sets.surplus)) + 1e-100
+        put_off = (sets.surplus > goal.drift) @ np.exp(sets.log_chance - np.minimum((lag - goal.lag) / delays, 700))
+        return min(self._beyond(lag) + making_up * (lag < goal.slowest) + self.all_rises * float(put_off), 1.0)
 
     def hazard_doubt(self, look_back: float) -> float:
         """The relative error of the hazard from paths of this length."""

@@ -89,21 +89,26 @@ class FirstLook:
         every = replace(every, run_chance=run_chance, least_doubt=every.least_doubt * ~trusted)
         return replace(self._short, proposals=every, typical_score=math.inf)
 
-    def _scores(self, ages: float, times: int) -> Array:
-        """None are drawn if that is too slow."""
+    def _size(self, times: int) -> int:
+        """The replications of a look with so many times the usual work."""
+        if (kernel := self._rough) is None:
+            return 0
+        events, (fewest, most) = drawn_shares(kernel) @ kernel.proposals.events + 1, tuning.RATE_PILOT_RANGE
+        return int(np.clip(times * tuning.RATE_PILOT_EVENTS / events, fewest, times * most))
+
+    def _scores(self, ages: float, count: int) -> Array:
         if (kernel := self._rough) is None:
             return np.zeros(1)
-        events = drawn_shares(kernel) @ kernel.proposals.events + 1
-        fewest, most = tuning.RATE_PILOT_RANGE
-        count = int(np.clip(times * tuning.RATE_PILOT_EVENTS / events, fewest, times * most))
-        kernel = replace(kernel, ages=replace(kernel.ages, count=ages))
-        return kernel.outcomes(Random(0, 0, count), planning_tick.get())[:, 0]
+        return replace(kernel, ages=replace(kernel.ages, count=ages)).outcomes(
+            Random(0, 0, count), planning_tick.get()
+        )[:, 0]
 
     @cached_property
     def _lone_rises(self) -> Array:
         """The scores of the rises that no other soon follows, as chances within one lag."""
-        for times in (1, tuning.RATE_PILOT_GROWTH):
-            scores = self._scores(_ENDLESS, times) / _ENDLESS
+        small, large = self._size(1), self._size(tuning.RATE_PILOT_GROWTH)
+        for count in (small, large) if large > 4 * small else (large,):
+            scores = self._scores(_ENDLESS, count) / _ENDLESS
             scores *= np.abs(scores) > 1e-15 * self.design.likeliest
             if np.count_nonzero(scores) >= 2 * tuning.FEWEST_RISES:
                 break
@@ -127,9 +132,11 @@ class FirstLook:
         is_long = goal.deadline > goal.slowest
         if is_long and self._lone_rises.any():
             return np.count_nonzero(self._lone_rises) / len(self._lone_rises)
-        if (is_long and self._rough) or has_slow_states(goal, tuning.LASTING * goal.climb):
+        usual = tuning.SCORING_SHARE * goal.lag / min(goal.slowest, goal.deadline)
+        is_rarer = is_long and usual * len(self._lone_rises) > tuning.FEWEST_RISES
+        if is_rarer or has_slow_states(goal, tuning.LASTING * goal.climb):
             return tuning.SCORING_SHARE / 4 * goal.lag / goal.deadline
-        return tuning.SCORING_SHARE * goal.lag / min(goal.slowest, goal.deadline)
+        return usual
 
     @cached_property
     def _early_chance(self) -> float:
@@ -137,7 +144,7 @@ class FirstLook:
         if self.design.likeliest * self.goal.slowest / self.goal.lag < tuning.COMMON_OVERFLOW / 10:
             return 0.0
         ages = min(self._short.ages.count, math.ceil(self.goal.slowest / self.goal.lag))
-        return float(coarsen(self._scores(ages, 1).mean(), 8)) if self._rough else self.design.sure
+        return float(coarsen(self._scores(ages, self._size(1)).mean(), 8)) if self._rough else self.design.sure
 
     def chance_within(self, time: float) -> float:
         """Of an overflow, roughly, where that is not small."""

@@ -122,7 +122,8 @@ def overflow_plan(question: Question[Fluid], method: str) -> Plan:
     if look.chance_within(min(look.least_look_back, tail.deadline)) > tuning.COMMON_OVERFLOW:
         return direct(stage=look.design.stages.stages[0])
     look, caveat = _aimed_well(look)
-    clumps = Clumps(look.goal, look.rate_or_bound, is_measured=bool(look.rate))
+    all_rises = max(look.design.sure / (look.rate_or_bound * look.goal.lag), tuning.SCORING_SHARE / look.scoring, 1)
+    clumps = Clumps(look.goal, look.rate_or_bound, bool(look.rate), all_rises)
     end = _enough_look_back(look, clumps)
     if _is_better_direct(look, clumps, end):
         return direct(stage=look.design.stages.stages[0])

@@ -106,7 +106,7 @@ RATE_PILOT_EVENTS, RATE_PILOT_RANGE = 2e5, (100, 1000)  # the work and the repli
 MOST_TURNS = 4000  # periods of one source in a look: the twin draws them one by one, in about half a second
 TRUSTED_DOUBT = 0.25  # that look takes a forecast with less doubt for the score
 FEWEST_RISES = 8  # that give a rate, or that a sample must be expected to hold
-RATE_PILOT_GROWTH = 8  # of a look that holds fewer than twice as many
+RATE_PILOT_GROWTH = 6  # of a look that holds fewer than twice as many
 LEAST_SCORING_SHARE = 1e-3  # if the look finds less, other routes may hide under one that seldom scores
 
 # Events that are all but certain within a horizon are simulated for less time.
