@@ -135,6 +135,17 @@ def modulated_jobs_by(rng: Generator) -> Case:
     return _queue_case(rng, model | {"capacity": capacity}, log_uniform(rng, 1e2, 1e8))
 
 
+def long_spells_by(rng: Generator) -> Case:
+    """Power-law holding times in a busy state or a quiet one, with a horizon that may be far beyond a climb."""
+    means = one_of(rng, *[(0.1, rng.uniform(0.7, 3))] * 3, (rng.uniform(0.5, 1.2), 0.1))
+    holding = [geometric(rng.uniform(3, 40)), {"law": "discrete_pareto", "alpha": rng.uniform(1.15, 3)}]
+    stream = parts.modulated([[0, 1], [1, 0]], list(map(exponential, means)), holding)
+    model, measure = {"type": "lindley", "arrivals": stream, "capacity": exponential(1)}, _measure(rng)
+    steps, level = _steps(rng, 300, 1e7), one_of(rng, *ladder(300)[-30:])
+    value = deadlines.queue_chance(as_model(model), measure, steps, level)
+    return _by(Solved(model, measure, value, deadlines.ERROR).at([level]), steps)
+
+
 def _risk(rng: Generator, claims: Table) -> Table:
     gaps = one_of(rng, light(rng, 1), light(rng, 1), light(rng, 1), parts.lomax(rng.uniform(1.3, 3)))
     return {"type": "risk", "claims": claims, "interarrival": gaps, "premium_rate": 1 / _load(rng)}
@@ -184,6 +195,7 @@ FAMILIES = [
     light_jobs_by,
     heavy_jobs_by,
     modulated_jobs_by,
+    long_spells_by,
     ruin_by,
     rare_claims_by,
     long_climbs,

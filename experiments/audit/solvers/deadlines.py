@@ -31,14 +31,19 @@ def _streams(model: Any) -> list[gpuq.Modulated]:
     return [s if isinstance(s, gpuq.Modulated) else gpuq.Modulated(transitions=[[1]], states=[s]) for s in given]
 
 
-def _phases(stream: gpuq.Modulated, most: int, longest: float) -> tuple[Array, list[Array]]:
-    """Moves, and each phase's chances of 0 to `most` units, where the last stands for more too."""
+def _phases(stream: gpuq.Modulated, longest: float) -> tuple[Array, list[Law]]:
+    """The moves of a Markov chain that has the same holding times, and each phase's law."""
     holding = stream.holding if isinstance(stream.holding, tuple) else [stream.holding] * len(stream.states)
     entry, within, end = zip(*(_period(law, longest) for law in holding), strict=True)
     state = np.repeat(np.arange(len(holding)), list(map(len, entry)))
     onward = np.outer(np.concatenate(end), np.concatenate(entry)) * np.array(stream.transitions)[np.ix_(state, state)]
-    pmfs = [-np.diff(np.append(law.sf(np.arange(-1, most)), 0)) for law in stream.states]
-    return linalg.block_diag(*within) + onward, [pmfs[own] for own in state]
+    return linalg.block_diag(*within) + onward, [stream.states[own] for own in state]
+
+
+def _whole_phases(stream: gpuq.Modulated, most: int, longest: float) -> tuple[Array, list[Array]]:
+    """Each law as the chances of 0 to `most` units, where the last stands for more too."""
+    moves, states = _phases(stream, longest)
+    return moves, [-np.diff(np.append(law.sf(np.arange(-1, most)), 0)) for law in states]
 
 
 def _together(first: tuple[Array, list[Array]], second: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
@@ -50,7 +55,7 @@ def _chance_above(model: Any, level: int, top: int, steps: int, *, ever: bool) -
     """The queue itself, forward from empty, with contents above `top` cut to it."""
     capacity = bounded_pmf(model.capacity)
     most = top + len(capacity)
-    chain, pmfs = reduce(_together, [_phases(stream, most, steps) for stream in _streams(model)])
+    chain, pmfs = reduce(_together, [_whole_phases(stream, most, steps) for stream in _streams(model)])
     require((top + 1) * len(chain) <= _MOST_STATES * (1 + 3 * (steps <= 300)), "too many states")
     content = np.arange(top + 1)[:, None]
     offered, by_phase = content + np.arange(most + 1), np.zeros((len(chain), top + 1, top + 1))
@@ -154,7 +159,8 @@ def queue_chance(model: Any, measure: str, steps: int, top: float) -> Callable[[
     """For mixtures of exponentials. Work and capacity race, and a fluid moves by what is left of the larger."""
     (stream,), top = _streams(model), 100 * (top + steps)
     drain = _parts(model.interarrival if isinstance(model, gpuq.GG1) else model.capacity, top)
-    works, chain = [_parts(law, top) for law in stream.states], np.array(stream.transitions)
+    chain, by_phase = _phases(stream, steps)
+    works = [_parts(law, top) for law in by_phase]
     require(all(part.stages == 1 for parts in (drain, *works) for part in parts), "a law has stages")
     shares = stationary(chain)
     chain = chain if measure == "overflow" else chain.T * shares / shares[:, None]
@@ -165,7 +171,7 @@ def queue_chance(model: Any, measure: str, steps: int, top: float) -> Callable[[
         for state, parts, others in sides
         for part in parts
     ]
-    require(len(rows) <= 70, "too many phases")
+    require(len(rows) <= 80, "too many phases")
     (states, speed, entry), ups = np.array(rows).T, sum(map(len, works))
     states = states.astype(int)
 

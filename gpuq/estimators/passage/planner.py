@@ -63,16 +63,12 @@ def passage_plan(passage: Passage, steady_plan: Callable[[], Plan | None], avera
     """
     with one_lapack_thread():
         guide, found = _solve(passage)
-        late = math.inf if passage.reflects else late_passages(guide)
-        if late <= tuning.LATE_SHARE * guide.answer and (plan := steady_plan()):
-            share = tuning.LATE_ALLOWANCE * round(late / guide.answer, 7)
-            plan = replace(plan, doubt=plan.doubt + share * guide.answer, relative_doubt=plan.relative_doubt + share)
-            # A first round is smallest where paths are long, and then leaps may do better.
-            if plan.pilot <= PILOT_RANGE[0] and guide.steps > tuning.SHORTEST_AVERAGED_PATH:
-                own = _averaged_plan(guide, averaged) or _guided_plan(guide, found)
-                plan = own if own.cutoff else plan
+        steady, hesitant = _settled_plan(guide, steady_plan)
+        if steady and not hesitant:
+            plan = steady
         else:
             plan = _averaged_plan(guide, averaged) or _guided_plan(guide, found)
+            plan = steady if steady and not plan.cutoff else plan
     bound = passage.lower_bound()
     bound = -math.log1p(-min(bound, 0.999)) if plan.is_hazard else bound
     return replace(plan, lower_bound=bound, caveat=plan.caveat or passage.setup.caveat)
@@ -87,11 +83,25 @@ def _solve(passage: Passage) -> tuple[Guide, Extrapolation | None]:
     return Guide(Mesh(replace(passage, horizon=found.simulated)), gain), found
 
 
+def _settled_plan(guide: Guide, steady_plan: Callable[[], Plan | None]) -> tuple[Plan | None, bool]:
+    """The steady state's plan, if it may stand in; and whether leaps would do better."""
+    share = math.inf if guide.mesh.passage.reflects else round(late_passages(guide) / guide.answer, 7)
+    if share > tuning.SLOW_LATE_SHARE:
+        return None, False
+    rough = share > tuning.LATE_SHARE
+    if (rough and guide.steps <= tuning.LONG_PATH) or not (plan := steady_plan()):
+        return None, False
+    slow = plan.pilot <= PILOT_RANGE[0] and guide.steps > tuning.LONG_PATH  # a first round is least for long paths
+    share *= tuning.LATE_ALLOWANCE
+    doubt, relative_doubt = plan.doubt + share * guide.answer, plan.relative_doubt + share
+    return replace(plan, doubt=doubt, relative_doubt=relative_doubt), rough or slow
+
+
 def _averaged_plan(exact: Guide, averaged: Callable[[], Passage]) -> Plan | None:
     setup = exact.mesh.setup
     if setup.phases == 1 or shift_of_chains(setup)[1] > tuning.AVERAGING_BIAS * setup.level:
         return None
-    if exact.steps <= tuning.SHORTEST_AVERAGED_PATH:
+    if exact.steps <= tuning.LONG_PATH:
         return None
     guide, found = _solve(averaged())
     if (bias := averaging_bias(setup, guide)) > tuning.AVERAGING_BIAS:

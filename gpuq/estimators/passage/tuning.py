@@ -9,7 +9,9 @@ MOST_UNKNOWNS, FEWEST_NODES = 5000, 34  # nodes times phases; but nodes are not 
 LEAST_DETAIL = 0.12  # nor below this share of the full detail
 MOST_DENSE_UNKNOWNS, DENSE_SHARE = 900, 0.2  # beyond the first, a system emptier than the second is factored as sparse
 MOST_ENTRIES = 2e7  # of a system that is to be factored
-MOST_PHASES = 64  # into which holding times are spread
+MOST_PHASES = 64  # into which holding times are spread, unless that is too few to tell their ages apart
+LONG_SPELL = 1 / 30  # of the oldest age that the steady state tells apart: about a climb to the level
+UNRESOLVED_SPELLS = 1e-5  # of the time in long spells may be in those too long to be told apart
 DEPTH = 1e9  # times the fall by the deadline, so that the mesh also shows what an endless horizon would add
 LONGEST_SOLVED = 1e12  # moves between nodes or phases: rounding errors of 1e-16 a move add up
 EXACT_STEPS = 256  # a horizon of up to this many steps is solved one step at a time; see also the next
@@ -45,11 +47,12 @@ MEAN_ERROR = 2e-11  # relative, of a law's mean
 FLOOR_BIAS = 1.5e-3  # of the answer, at most, from leaps that are reflected at 0 as a Brownian motion would be
 
 # A modulating chain averaged out, so that paths can leap.
-SHORTEST_AVERAGED_PATH = 5000  # steps
+LONG_PATH = 5000  # steps, from which it is tried
 AVERAGING_BIAS = 2.5e-3  # of the answer, at most
 
 # A long horizon as an endless one, for the tail.
-LATE_SHARE = 2e-4  # of the passages, at most, may come after the deadline
+LATE_SHARE = 2e-4  # of the passages, at most, may come after the deadline;
+SLOW_LATE_SHARE = 1.5e-3  # or this share, where paths would be long and could not leap
 LATE_ALLOWANCE = 2  # times the mesh's estimate of them, and as much again for their share
 
 # A long horizon from a short one, for overflow. A smaller mismatch needs longer paths.

@@ -18,6 +18,8 @@ from gpuq.laws.base import table_of
 
 def as_passage(question: Question[Recursion], ages: int = MOST_PHASES) -> Passage:
     setup, timed = of_recursion(question, ages, MOST_PHASES), isinstance(question.model, Risk)
+    if setup.caveat and ages > 1:
+        setup = of_recursion(question, ages)
     return Passage(setup if timed else setup.without_offset(), question.horizon, question.measure == OVERFLOW, timed)
 
 

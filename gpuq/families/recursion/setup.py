@@ -6,23 +6,31 @@ from functools import reduce
 import numpy as np
 
 from gpuq.arrays import Array
+from gpuq.estimators.passage.tuning import LONG_SPELL, UNRESOLVED_SPELLS
 from gpuq.estimators.walk.phases import Holding, spread_out
 from gpuq.estimators.walk.setup import NO_BUFFER, Setup, Stage
 from gpuq.estimators.walk.tuning import AGE_HORIZON, AGES_PER_STATE, CLIMB_HORIZON
 from gpuq.families.base import Question
-from gpuq.families.measures import OVERFLOW, TAIL
+from gpuq.families.measures import TAIL
 from gpuq.families.recursion.model import Recursion
 from gpuq.families.recursion.modulated import Modulated
 from gpuq.families.sum.model import SumTail, geometric_sum
 from gpuq.laws import Geometric
 from gpuq.laws.base import Law, memoryless, table_of
 from gpuq.laws.markov import MAX_STATES, stationary, stochastic
+from gpuq.tables.tabulated import Tabulated
 
 
 def _holding(law: Law) -> Holding:
     if table_of(law).maximum == 1:
         return 1.0
     return law.p if isinstance(law, Geometric) and law.clip is None else table_of(law)
+
+
+def _longest_spell(holding: Tabulated, usual: float) -> float:
+    """That matters with a horizon: spells far longer than a climb bring late passages, and make overflows clump."""
+    beyond = float(holding.excess.sf(LONG_SPELL * usual))
+    return float(holding.excess.isf(UNRESOLVED_SPELLS * beyond)) if holding.long_tailed and beyond else 0.0
 
 
 def _transitions(stream: Modulated, backward: bool) -> Array:
@@ -45,8 +53,9 @@ def of_recursion(question: Question[Recursion], ages: int = AGES_PER_STATE, phas
     means = [np.unique([table_of(law).mean for law in stream.states]) for stream in streams]
     climbs = np.asarray(reduce(np.add.outer, means)) - min(rate * drain.mean, NO_BUFFER)
     horizon = max(horizon, CLIMB_HORIZON * question.level / climbs[climbs > 1e-9 * step].min(initial=math.inf))
-    if question.measure == OVERFLOW:  # spells of any length make overflows clump
-        horizon = max(horizon, question.horizon)
+    if math.isfinite(question.horizon):
+        timed = [law for own in holdings for law in own if isinstance(law, Tabulated)]
+        horizon = max([horizon, *(min(_longest_spell(law, horizon), question.horizon) for law in timed)])
     while True:
         spread = [
             spread_out(_transitions(stream, backward), holding, ages, horizon)
