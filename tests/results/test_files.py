@@ -51,11 +51,25 @@ def test_the_sample_of_each_format_opens_and_resumes(version, tmp_path):
     sample = Path(__file__).with_name(f"format-{version}.h5")
     old = gpuq.load(sample)
     assert (old.title, old.seed, old.estimate.shape) == (f"Sample of format {version}", 1, (2, 2))
-    assert old.allowance.shape == old.cutoff.shape == (2, 2)
+    assert old.allowance.shape == old.cutoff.shape == old.data_low.shape == (2, 2)
+    assert np.isnan([old.data_low, old.data_high]).all()
     assert old.sweep["model.capacity"].tolist() == [2, 3] and (old.replications == 1000).all()
     np.testing.assert_allclose(gpuq.merge([old]).ci_high, old.ci_high, rtol=1e-12)
     (copy := tmp_path / "copy.h5").write_bytes(sample.read_bytes())
     assert (gpuq.run(copy, output=copy, resume=True, replications=2000).replications == 2000).all()
+
+
+def test_the_sample_with_curves_and_variants_opens_and_resumes(tmp_path):
+    sample = Path(__file__).with_name("format-3.h5")
+    old = gpuq.load(sample)
+    assert (old.title, old.measure, old.replications.tolist()) == ("Sample of format 3", "quantile", [5000])
+    ends = [old.data_low, old.ci_low, old.ci_high, old.data_high]
+    assert (np.diff(ends, axis=0) > 0).all()
+    merged = gpuq.merge([old])
+    np.testing.assert_allclose([merged.data_low, merged.ci_low, merged.ci_high, merged.data_high], ends, rtol=1e-3)
+    (copy := tmp_path / "copy.h5").write_bytes(sample.read_bytes())
+    resumed = gpuq.run(copy, output=copy, resume=True, replications=6000)
+    assert resumed.replications == 6000 and resumed.data_high == pytest.approx(old.data_high, rel=0.02)
 
 
 def test_newer_foreign_and_damaged_files_are_refused(path):
