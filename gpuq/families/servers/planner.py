@@ -17,7 +17,8 @@ from gpuq.families.servers.survey import survey
 def servers_plan(station: Station, level: float, method: str) -> Plan:
     found = survey(station, level)
     stages = stages_of(station, level, found)
-    if method == "auto" and found.chance > tuning.CRUDE_CHANCE:
+    forgets = tuning.CRUDE_MEMORIES * station.memory * station.rate <= window_of(station)
+    if method == "auto" and found.chance > tuning.CRUDE_CHANCE and forgets:
         plan = crude_plan(station, level)
         unseen = float(stages.lost(np.array(plan.pilot * window_of(station) / tuning.CRUDE_SIGHTINGS)))
         if unseen < tuning.CRUDE_UNSEEN and not plan.caveat:

@@ -47,7 +47,7 @@ class Station:
     @property
     def oldest(self) -> float:
         """How far back a path may start. The table of a power law holds no jobs long enough for more."""
-        return (self.service.end if math.isfinite(self.service.tail_index) else LARGEST) / tuning.REVIVAL
+        return (self.service.end if math.isfinite(self.service.tail_index) else LARGEST) / 4
 
     def threshold(self, level: float) -> float:
         lattice = self.service.lattice and self.gaps.lattice

@@ -9,7 +9,8 @@ WINDOW_RANGE = (2048, 2**16)  # customers
 CRUDE_PILOT = 512
 CRUDE_REACH = 1000  # jobs over this many times the level may never be met, so their work is in the allowance
 CRUDE_CHANCE = 2e-3  # `auto` takes it from this rough chance on, where the two methods cost about the same,
-CRUDE_SIGHTINGS = 10  # if its first round is so many times as long as the causes
+CRUDE_MEMORIES = 4  # if its window is at least so many,
+CRUDE_SIGHTINGS = 10  # and if its first round is so many times as long as the causes
 CRUDE_UNSEEN = 1e-3  # of all but this part of the answer
 
 # Cells. Finer ones follow a tilt more closely, and make planning and each stage dearer.
@@ -53,7 +54,7 @@ GUARDED_PART = 0.03  # a horizon with more also gets the kind of proposal that s
 GUARD_SHARE = 0.3  # with up to this share,
 GUARD_DECAY = 0.25  # less this power of the factor between their estimates
 LITTLE_LUCK, PLANTING_HANDICAP = 3, 10  # where long jobs do nearly all, a tilt's estimate runs this many times low
-MOST_PROPOSALS = 144
+MOST_PROPOSALS = 256
 MOST_UNCOVERED = 0.02  # with a larger part that no proposal is sure to reach, the result is unreliable
 FLAT_SHARE = 0.2  # of the replications go by the square roots of the parts, in case a small one is underrated
 TRUE_LAW_SHARE = 0.01  # so no weight is above 100
@@ -83,7 +84,7 @@ PROTECTED_PART = 1e-4  # of the largest: proposals for which those limits hold
 HORIZON_MARGIN = 1.3  # a window's noise counts from this many horizons back
 ERROR_MARGIN = 2  # on estimated errors, in the allowance
 USUAL_ERROR = 1.5e-3  # leaves most of an rtol of 1% to sampling
-LONG_PATH = 3e4  # steps; the error may grow in proportion to longer paths,
+LONG_PATH = 1e4  # steps; the error may grow in proportion to longer paths,
 MOST_ERROR = 0.025  # up to this
 LARGE_JOB_STEPS = 0.8  # the cost of one beside an exact step, for each level of the heap and one more
 
