@@ -24,7 +24,8 @@ _BINS = 64  # of the window; overlaps are rounded up
 _TILTS = np.append(0, np.geomspace(1e-4, 1e3, 48))  # times the largest short job
 _LARGEST_EXPONENT = 200
 _LEAST_CHANCE = 1e-250
-_SKIRT = tuning.SKIRT ** np.arange(_BINS)
+_DROPS = np.arange(_BINS) - np.arange(_BINS)[:, None]
+_SKIRT = tuning.SKIRT**_DROPS * ((_DROPS >= 0) & (_DROPS <= tuning.SKIRT_BINS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +111,7 @@ def plantings(station: Station, cells: Cells, level: float, horizon: float) -> l
     for route in routes:
         jobs, tilt, luck = (part / route.chance for part in (route.jobs, route.tilt, route.luck))
         boosts = route.boosts / route.chance
-        skirt = np.maximum.accumulate((boosts * _SKIRT)[::-1])[::-1] / _SKIRT - boosts
+        skirt = (boosts * _SKIRT).max(axis=1) - boosts
         boosts = np.maximum(boosts + skirt / max(skirt @ masses / tuning.SKIRT_JOBS, 1), 1)
         needed_jobs = max(jobs - masses.sum(), 0)
         price = max(tilt, (2 / window + needed_jobs * hazard) / max(least_climb, needed_jobs - station.spare))

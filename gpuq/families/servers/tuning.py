@@ -35,6 +35,7 @@ MOST_PLANTED = 24  # the cost of a survey grows as its square
 NEGLIGIBLE_PLANTING = 1e-6  # of a horizon's chance
 ALIKE = 0.35  # routes whose luck has roots this near share a tilt, at a cost of under exp(2 * ALIKE^2)
 SKIRT = 0.75  # a boost falls no faster from bin to bin, since jobs that just fail by the plan may still succeed;
+SKIRT_BINS = 10  # it is no wider than this, and
 SKIRT_JOBS = 0.2  # it adds no more jobs than this, since each that is useless costs a factor of e
 SOUND_BOOST = 300  # a tilt alone may make jobs that span the window so much likelier
 SHORT_SHARE = 1 / 8  # of a window: the jobs that set its drift
