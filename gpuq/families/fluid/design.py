@@ -66,10 +66,16 @@ def _stages(
 ) -> Stages:
     if exact:
         return Stages.uniform(exact_stage(goal), first_end)
-    if goal.is_rise:  # it may begin at any time, so no stage may be coarser than the first
+    if goal.is_rise:  # it may begin at any time, so every stage must be fine enough for a whole one
         felt = felt._replace(thetas=tuning.RISE_STEEPNESS * felt.thetas)
-        stage = first or coarse_stage(goal, 0, float(felt.times[-1]), felt, tuning.COARSENING_ERROR, caps.min(axis=0))
-        return Stages.uniform(stage, first_end)
+        own_caps = caps[felt.times > (first_end if first else 0)].min(axis=0, initial=math.inf)
+        stage = coarse_stage(goal, 0, float(felt.times[-1]), felt, tuning.COARSENING_ERROR, own_caps)
+        stages = Stages.uniform(first or stage, first_end)
+        return (
+            replace(stages, stages=[first, stage])
+            if first and stage.events_per_time < first.events_per_time
+            else stages
+        )
     return plan_stages(goal, first_end, first or (None if goal.is_macroscopic else exact_stage(goal)), end, felt, caps)
 
 

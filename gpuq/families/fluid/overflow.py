@@ -41,7 +41,7 @@ _RARE_ENDS = "overflows last very long, and too few paths see one begin"
 def _look_back(look: FirstLook, clumps: Clumps, end: float) -> LookBack:
     rungs = np.arange(max(math.ceil(math.log(end / look.margin, tuning.LOOK_BACK_RATIO)), 0) + 1.0)
     lengths = np.minimum(look.margin * tuning.LOOK_BACK_RATIO**rungs, end)
-    costs = look.events + look.design.stages.stages[0].events_per_time * (lengths - lengths[0])
+    costs = look.events + look.design.stages.stages[-1].events_per_time * (lengths - lengths[0])
     repeated = np.array([1.0, *map(clumps.repeated, lengths[:-1])]) + clumps.rate * lengths
     chances = np.maximum(
         tuning.RUNG_WORK**rungs * look.events / costs, tuning.SEEN_PER_CLUMP * repeated / look.drawn
@@ -50,7 +50,7 @@ def _look_back(look: FirstLook, clumps: Clumps, end: float) -> LookBack:
 
 
 def _added_events(look: FirstLook, look_back: LookBack) -> float:
-    return float(look.design.stages.stages[0].events_per_time * np.diff(look_back.lengths) @ look_back.chances[1:])
+    return float(look.design.stages.stages[-1].events_per_time * np.diff(look_back.lengths) @ look_back.chances[1:])
 
 
 def _enough_look_back(look: FirstLook, clumps: Clumps) -> float:
