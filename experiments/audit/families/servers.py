@@ -54,7 +54,7 @@ def server_gaps(rng: Generator) -> Case:
 
 
 def server_long_gaps(rng: Generator) -> Case:
-    """Lomax gaps, which may have an infinite variance."""
+    """Lomax gaps. Where their variance is infinite, a rare level should be called unreliable."""
     servers, rare = whole(rng, 2, 8), log_uniform(rng, 1e-3, 0.3)
     service = one_of(rng, exponential(1), mixed(exponential(0.5 / (1 - rare)), exponential(0.5 / rare), rare))
     model = {"service": service, "interarrival": lomax(rng.uniform(1.3, 3.5), 1 / _offered(rng, servers))}

@@ -59,6 +59,8 @@ MOST_PROPOSALS = 256
 MOST_UNCOVERED = 0.02  # with a larger part that no proposal is sure to reach, the result is unreliable
 FLAT_SHARE = 0.2  # of the replications go by the square roots of the parts, in case a small one is underrated
 TRUE_LAW_SHARE = 0.01  # so no weight is above 100
+LARGE_SCORE = 40  # times the rough chance and minus its log: about the largest in 10,000 paths,
+NARROW_SCORE = 4  # or so many times that where the service has a narrow law
 FEWEST_PATHS, PILOT = 2000, 4096
 
 # Stages.
