@@ -66,6 +66,13 @@ def test_lattice_queues_agree_with_two_solvers(name):
     check(model, measure, level, horizon, truth)
 
 
+def test_a_level_that_capped_jumps_just_fail_to_pass_keeps_every_route():
+    """Three jumps of the cap end at the level itself, so smaller ones matter as much."""
+    model = Lindley(arrivals=laws.Mixture(weights=(0.4, 0.6), laws=(0, laws.Zipf(exponent=3.5, clip=8))), capacity=5)
+    result = check(model, "overflow", 9, 191, deadlines.lattice_chance(model, "overflow", 191, 9), max_seconds=20)
+    assert result.replications[0] < 20_000
+
+
 @pytest.mark.parametrize("measure", ["tail", "overflow"])
 def test_crude_sampling_is_exact(measure):
     model = Lindley(arrivals=ROUND, capacity=VARYING, buffer=7, overflow="before_drain")

@@ -94,7 +94,9 @@ def _settled_plan(guide: Guide, steady_plan: Callable[[], Plan | None]) -> tuple
     slow = plan.pilot <= PILOT_RANGE[0] and guide.steps > tuning.LONG_PATH  # a first round is least for long paths
     share *= tuning.LATE_ALLOWANCE
     doubt, relative_doubt = plan.doubt + share * guide.answer, plan.relative_doubt + share
-    return replace(plan, doubt=doubt, relative_doubt=relative_doubt), rough or slow
+    return replace(
+        plan, doubt=doubt, relative_doubt=relative_doubt
+    ), rough or slow or plan.doubt > tuning.SLOW_LATE_SHARE * guide.answer
 
 
 def _averaged_plan(exact: Guide, averaged: Callable[[], Passage]) -> Plan | None:
