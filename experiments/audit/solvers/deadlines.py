@@ -66,7 +66,7 @@ def _chance_above(model: Any, level: int, top: int, steps: int, *, ever: bool) -
             own += capacity[drained] * np.bincount(target, np.tile(pmf, top + 1), own.size).reshape(own.shape)
     if ever:
         by_phase[:, level + 1 :] = np.eye(top + 1)[level + 1 :]
-    law = np.outer(stationary(chain), content == 0)
+    law: Array = np.outer(stationary(chain), content == 0)
     if steps <= 3000:
         for _ in range(steps):
             law = chain.T @ (law[:, None] @ by_phase)[:, 0]
