@@ -93,7 +93,7 @@ def _further_in(points: list[Point], target: float) -> Wanted:
     own = next(filter(None, (slope(first, other) for other in points[1:])), 0.0)
     flat = width(first, points[-1]) * (not own)
     step = max(math.log(target / first.value) / (own or usual_slope(first)), 3 * flat) if first.value else longest
-    levels = [first.level * math.exp(-min(step, longest))] + [0.0] * (step >= longest and len(points) > 1)
+    levels = [first.level * math.exp(-min(step, longest)), *([0.0] if step >= longest and len(points) > 1 else [])]
     return dict.fromkeys(levels, tuning.GLANCE)
 
 
@@ -136,7 +136,7 @@ def _beside(unsure: list[Point], ends: tuple[Point | None, Point | None], step: 
     (above, below), first, last, levels = ends, unsure[0].level, unsure[-1].level, []
     lower, upper = min(first * math.exp(-step), first - least), max(last * math.exp(step), last + least)
     if first and (not above or above.level < lower * math.exp(-step / 30)):
-        levels += [lower] + [0.0] * (not above and step >= math.log(tuning.LONGEST_STEP))
+        levels += [lower, 0.0] if not above and step >= math.log(tuning.LONGEST_STEP) else [lower]
     if not below or below.level > upper * math.exp(step / 30):
         levels.append(upper)
     return dict.fromkeys(levels, tuning.GLANCE)
@@ -146,6 +146,8 @@ def quantile_steps(points: list[Point], shape: Shape, target: float, rtol: float
     """What to run next, best first. The first that asks for anything new is taken."""
     found = read_quantile(points, shape, target)
     if found.meets(rtol):
+        if len(found.basis) == 2 and found.basis[1].is_blind:  # a lower level may be within the estimator's reach
+            yield {level_at(*found.basis, 0.5): tuning.GLANCE}
         yield {point.level: tuning.TRUSTED for point in found.basis}
         return
     above, unsure, below = around(points, target)

@@ -9,7 +9,7 @@ LONGEST_STEP = 16  # times the last level, since a level that is far too high ma
 PATIENT_RANGE = 1e7  # once the levels span more than this ratio, steps grow with the excess
 STEADY_SLOPES = 1.25  # two slopes within this ratio show a power law, which may be followed further
 CLIFF_SLOPES = 3  # beyond this ratio interpolation is no guide, and a gap is halved
-MOST_LEVELS = 120  # for each target
+MOST_LEVELS = 400  # for each target
 HIGHEST_LEVEL = 1e90
 
 # A quantile between two levels that tests put on either side of it. All in multiples of rtol.
