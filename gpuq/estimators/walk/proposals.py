@@ -64,7 +64,7 @@ class Proposals:
         place, half = self.place[:, None], self.half_width[:, None]
         low, middle, high = (place + scale * part for part in (cells.low, cells.mean, cells.high))
         if scale > 0:
-            high = high + half * (cells.high > 4 * half)
+            high = high + half * ((cells.high > 4 * half) | (high <= 0))
             high = np.where(low - half <= ceiling, np.minimum(high, ceiling), high)
         return np.stack([low, middle, high])
 
