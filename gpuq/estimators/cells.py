@@ -41,6 +41,9 @@ class Cells:
     def __len__(self) -> int:
         return len(self.mass)
 
+    def capped(self, most: float) -> "Cells":
+        return Cells(self.edges, self.mass, *(np.minimum(part, most) for part in (self.low, self.mean, self.high)))
+
     def cumulative(self, weights: Array, defensive: float = 0.0) -> Array:
         """Rows of cumulative probabilities in proportion to mass * weights, mixed with a share of the true law."""
         leaning = self.mass * weights

@@ -62,8 +62,13 @@ struct GuidedWalkKernel : Branches<Copies> {
       node = search(plan.edges.data(), (int)plan.edges.size - 1, position);
   }
 
-  GPUQ_INLINE int gap_class() const {
-    return 2 * lesser(path.older, path.newer) > greater(path.older, path.newer) ? kNarrowGap : kWideGap;
+  GPUQ_INLINE double lead(const Plan& plan) const {
+    return plan.falls ? lesser(path.older, path.newer) : greater(path.older, path.newer);
+  }
+
+  GPUQ_INLINE int gap_class(const Plan& plan) const {
+    const double depth = plan.falls ? plan.start - lead(plan) : lead(plan);
+    return 2 * magnitude(path.older - path.newer) < depth ? kNarrowGap : kWideGap;
   }
 
   // Draws one slot, scores it, and says whether the path goes on.
@@ -71,8 +76,8 @@ struct GuidedWalkKernel : Branches<Copies> {
     const Walk& walk = plan.walk;
     const i64 nodes = plan.edges.size - 1, stages = walk.scale.size;
     const bool both = plan.paired && path.slot > 0;
-    const i64 rows = (!plan.paired ? kWideGap : both ? gap_class() : kFirstSlot) * nodes;
-    const double upper = greater(path.older, path.newer);
+    const i64 rows = (!plan.paired ? kWideGap : both ? gap_class(plan) : kFirstSlot) * nodes;
+    const double leader = lead(plan);
     u64 index = 2 * walk.pairs * path.slot++;
     double change = 0, top = walk.buffer;
     for (int stage = 0; stage < stages; ++stage, ++index) {
@@ -85,7 +90,7 @@ struct GuidedWalkKernel : Branches<Copies> {
       const i64 choice = stage * walk.phases + path.phase;
       double u = draws.uniform(random, index);
       if (plan.sampler.cells[choice] > 1) {
-        locate(plan, upper + change);
+        locate(plan, leader + change);
         Biased draw = plan.sampler.bias(choice, rows + node, u);
         u = draw.uniform;
         path.weight *= draw.ratio;
@@ -99,9 +104,9 @@ struct GuidedWalkKernel : Branches<Copies> {
     const double gap = magnitude(path.older - path.newer);
     if (plan.paired ? gap <= walk.tolerance : path.older > plan.score.level) return false;
 
-    locate(plan, greater(path.older, path.newer));
+    locate(plan, lead(plan));
     for (int i = 0; i < walk.chains.size; ++i) {
-      const double* outlook = &plan.outlook[((2 * i + gap_class()) * nodes + node) * walk.phases];
+      const double* outlook = &plan.outlook[((2 * i + gap_class(plan)) * nodes + node) * walk.phases];
       path.weight *= walk.chains[i].advance(path.phase, ages[i], outlook, draws.uniform(random, index++));
     }
     if (!(path.weight > 0)) return false;

@@ -186,3 +186,23 @@ def test_the_guide_owns_up_to_what_it_cannot_see():
     with one_blas_thread():
         plan = make_plan(Question(gpuq.Lindley(arrivals=streams, capacity=2), TAIL, 1000.0), "auto")
     assert "too few phases" in plan.caveat
+
+
+@pytest.mark.parametrize("overflow", ["after_drain", "before_drain"])
+def test_the_way_down_from_a_full_buffer(overflow):
+    arrivals = gpuq.Modulated(transitions=[[0.9, 0.1], [0.2, 0.8]], states=[6, laws.Poisson(mean=2)])
+    capacity = laws.Mixture(weights=(1 - 1e-5, 1e-5), laws=(1, laws.Geometric(p=0.02, clip=300)))
+    model = gpuq.Lindley(arrivals=arrivals, capacity=capacity, buffer=110, overflow=overflow)
+    result = gpuq.estimate(model, [18], measure="pmf", replications=100_000, seed=1)
+    assert_agrees(result, gpuq.exact(model, [18], measure="pmf"))
+    assert result.stderr[0] < 0.02 * result.estimate[0]
+
+
+def test_a_level_far_below_a_typical_capacity():
+    """Landing just above 0 carries the correction."""
+    states = [laws.Mixture(weights=(0.97, 0.03), laws=(UNIT, laws.Exponential(mean=11))), laws.Gamma(shape=3, mean=0.7)]
+    arrivals = gpuq.Modulated(transitions=[[0.6, 0.4], [0.1, 0.9]], states=states)
+    model = gpuq.Lindley(arrivals=arrivals, capacity=laws.Gamma(shape=4, mean=12.7))
+    result = gpuq.estimate(model, [1 / 64], replications=1_000_000, seed=1)
+    assert_agrees(result, gpuq.exact(model, [1 / 64]))
+    assert result.stderr[0] < 0.0015 * result.estimate[0]

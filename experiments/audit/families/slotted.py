@@ -136,6 +136,21 @@ def lattice_batches(rng: Generator) -> Case:
     return answer.at([whole(rng, 0, top // 4), whole(rng, top // 4, top)])
 
 
+def overloaded_buffer(rng: Generator) -> Case:
+    """The pmf far below a full buffer, reached by a run of bad luck or by a rare large capacity."""
+    top, states = whole(rng, 20, 150), whole(rng, 2, 3)
+    arrivals = parts.modulated(parts.transitions(rng, states, slow=2), [batch(rng, 40) for _ in range(states)])
+    large = one_of(rng, whole(rng, 5, top), geometric(whole(rng, 5, top)) | {"clip": 300})
+    capacity = parts.mixed(one_of(rng, 1, discrete([0, 2], [0.6, 0.4])), large, log_uniform(rng, 1e-8, 1e-2))
+    model = _queue(rng, arrivals) | {
+        "capacity": capacity,
+        "buffer": top,
+        "overflow": one_of(rng, "after_drain", "before_drain"),
+    }
+    require(load_of(built := as_model(model)) > 1, "the load is too low")
+    return Solved(model, "pmf", lambda x: gpuq.exact(built, [x], measure="pmf")[0]).at([whole(rng, 0, top)])
+
+
 def modulated_batches(rng: Generator) -> Case:
     states = whole(rng, 2, 3)
     holding = [one_of(rng, 1, 3, geometric(4), _power_law(rng) | {"clip": 6}) for _ in range(states)]
@@ -166,6 +181,7 @@ FAMILIES = [
     slotted_rare_source,
     flow_activity,
     lattice_batches,
+    overloaded_buffer,
     modulated_batches,
     rare_regime,
 ]

@@ -28,10 +28,9 @@ class Grid:
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self.detail = next(detail for most, detail in tuning.DETAIL_BY_PHASES if setup.phases <= most)
-        least_drain = -setup.stages[0].scale * setup.stages[0].laws[0].minimum
-        self.top = max(setup.buffer - setup.dam * least_drain, 1e-6 * setup.step) if setup.paired else setup.level
+        self.top = max(setup.top, 1e-6 * setup.step) if setup.paired else setup.level
         self.top += (setup.lattice or self.top == 0) and not setup.paired
-        self.span = max(min(setup.level, self.top), setup.step)
+        self.span = max(self.top if setup.falls else min(setup.level, self.top), setup.step)
         # A level far below a typical arrival, as when one state sends far more than the others, sets the finest scale.
         self.reach = max(min(setup.nominal_level, self.top) or self.span, 1e-12 * self.span)
         self._cells: dict[tuple[Tabulated, float], Cells] = {}
@@ -83,13 +82,14 @@ class Grid:
         return neutral_tilt(self.change, self.kind, self.setup.matrix, self.span, sign)
 
     def _generator(self, atoms: Atoms, theta: float, top_survival: float) -> Array:
-        """I - T for a walk killed below 0, and with probability 1 - top_survival above the top."""
+        """I - T for a walk killed below 0, and with probability 1 - top_survival above the top; mirrored, if it falls."""
         values, masses = atoms
         if len(self.centres) == 1:
             inside = np.abs(values) < self.widths[0] / 2
             return np.array([[masses[~inside].sum() * (1 - top_survival / 2) + 1e-12]])
         landing = self.centres[:, None] + values
-        survives = masses * np.where(landing < 0, 0, np.where(landing > self.top, top_survival, 1))
+        at_bottom, at_top = (top_survival, 0) if self.setup.falls else (0, top_survival)
+        survives = masses * np.where(landing < 0, at_bottom, np.where(landing > self.top, at_top, 1))
         moves = moves_between(self.centres, values, survives, theta, self.centres > 1.2 * self.span)
         return np.diag(moves.sum(axis=1) + (masses - survives).sum(axis=1)) - moves
 

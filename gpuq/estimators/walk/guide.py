@@ -99,7 +99,10 @@ class Guide:
         gap = upper - lower
         value = np.full(gap.shape, self.floor)
         if self.height is not None:
-            value += self._at(self.height[phase], upper) + self._at(self.height[phase], lower) * (lower > 0)
+            lead, other = (lower, upper) if setup.falls else (upper, lower)
+            value += self._at(self.height[phase], lead) + self._at(self.height[phase], other) * (
+                other != grid.top * setup.falls
+            )
         if self.slope is not None:
             across = np.interp(upper, grid.edges, self._integral[phase]) - np.interp(
                 lower, grid.edges, self._integral[phase]

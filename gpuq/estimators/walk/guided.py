@@ -27,14 +27,6 @@ class _Paths(Paths):
     older: Array
     newer: Array
 
-    @property
-    def upper(self) -> Array:
-        return np.maximum(self.older, self.newer)
-
-    @property
-    def gap_class(self) -> Array:
-        return (2 * np.minimum(self.older, self.newer) > self.upper).astype(np.int64)
-
 
 @dataclass(frozen=True, eq=False)
 class GuidedWalkPlan(Kernel):
@@ -44,6 +36,7 @@ class GuidedWalkPlan(Kernel):
     sampler: Sampler  # choice = stage * phases + phase; row = gap_class * nodes + node
     start: float
     paired: int
+    falls: int  # the lower copy leads, and depths count from the top
     largest_arrival: float  # of a stage before the last
     clipped_work: float  # the mean of what those bring beyond it
     window_centre: float  # weight * importance is kept near this
@@ -72,6 +65,13 @@ class GuidedWalkPlan(Kernel):
                 paths = self._step(paths, random, outcomes)
         return outcomes
 
+    def _lead(self, paths: _Paths) -> Array:
+        return (np.minimum if self.falls else np.maximum)(paths.older, paths.newer)
+
+    def _gap_class(self, paths: _Paths) -> Array:
+        depth = self.start - self._lead(paths) if self.falls else self._lead(paths)
+        return (2 * np.abs(paths.older - paths.newer) < depth).astype(np.int64)
+
     def _node(self, position: Array) -> Array:
         return np.maximum(np.searchsorted(self.edges[:-1], position, "right") - 1, 0)
 
@@ -82,7 +82,7 @@ class GuidedWalkPlan(Kernel):
     def _draw(self, paths: _Paths, u: Array) -> tuple[Array, Array, Array, Array]:
         """One slot's change, top, score and divisor (for weight 1), and likelihood ratio."""
         walk, both = self.walk, (paths.slot > 0) & bool(self.paired)
-        rows = np.where(both, paths.gap_class, FIRST_SLOT if self.paired else WIDE_GAP) * (len(self.edges) - 1)
+        rows = np.where(both, self._gap_class(paths), FIRST_SLOT if self.paired else WIDE_GAP) * (len(self.edges) - 1)
         change, ratio, top = np.zeros(len(paths)), np.ones(len(paths)), np.full(len(paths), walk.buffer)
         for stage, scale in enumerate(walk.scale):
             if stage == len(walk.scale) - 1:
@@ -92,7 +92,7 @@ class GuidedWalkPlan(Kernel):
                 score *= ratio[:, None]
             choice, v = stage * walk.phases + paths.phase, u[:, stage].copy()
             if self.sampler.cells[choice].max() > 1:
-                v, factor, _ = self.sampler.bias(choice, rows + self._node(paths.upper + change), v)
+                v, factor, _ = self.sampler.bias(choice, rows + self._node(self._lead(paths) + change), v)
                 ratio = ratio * factor
             amount = scale * self.sampler.value(choice, v)
             change = change + (amount if stage == len(walk.scale) - 1 else np.minimum(amount, self.largest_arrival))
@@ -116,9 +116,9 @@ class GuidedWalkPlan(Kernel):
         paths.slot = paths.slot + 1
         alive = np.abs(paths.older - paths.newer) > walk.tolerance if self.paired else paths.older <= self.score.level
 
-        node = self._node(paths.upper)
+        node = self._node(self._lead(paths))
         for i, chain in enumerate(walk.chains):
-            row = ((2 * i + paths.gap_class) * nodes + node) * walk.phases
+            row = ((2 * i + self._gap_class(paths)) * nodes + node) * walk.phases
             v = u[:, len(walk.scale) + i]
             paths.phase, paths.ages[:, i], ratio = chain.advance(paths.phase, paths.ages[:, i], self.outlook, row, v)
             paths.weight = paths.weight * ratio
@@ -144,7 +144,7 @@ class GuidedWalkPlan(Kernel):
         again, _, score, ratio = (part.reshape(count, length, *part.shape[1:]) for part in self._draw(block, u))
         weight = np.cumprod(np.column_stack([paths.weight, ratio]), axis=1)
         block.older, block.newer, block.weight = older.ravel(), newer.ravel(), weight[:, 1:].ravel()
-        worth = self._worth(block, self._node(block.upper)).reshape(count, length)
+        worth = self._worth(block, self._node(self._lead(block))).reshape(count, length)
         quiet = (again == change) & (np.abs(older - newer) > self.walk.tolerance)
         quiet &= (worth * WINDOW_RATIO >= self.window_centre) & (worth <= WINDOW_RATIO * self.window_centre)
         quiet = np.logical_and.accumulate(quiet, axis=1)

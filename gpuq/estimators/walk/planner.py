@@ -36,25 +36,24 @@ def guided_plan(setup: Setup, lower_bound: float = 0.0) -> Plan:
     least = min(tuning.PATHS_PER_RARE_RESIDUE / _residue_chance(setup), 1e18) if setup.measure == "pmf" else 0
     caveat = setup.caveat
     if least > tuning.MOST_RESIDUE_PATHS:
-        caveat = "only rare values lead to this level, since the common ones share a factor that it lacks"
+        caveat = "the common values share a factor that rare ones lack, and the estimator cannot aim at one residue"
     pilot = max(plan.pilot, int(least)) if not caveat else plan.pilot
     return replace(plan, lower_bound=lower_bound, caveat=caveat, pilot=pilot, minimum=max(plan.minimum, int(least)))
 
 
 def _residue_chance(setup: Setup) -> float:
-    """If the common steps cannot reach the level, the chance of another; else 1. The guide is blind to this."""
+    """If the common steps share a factor, the chance of one that lacks it; else 1. The guide is blind to residues."""
     parts = [[(law, share * law.quadrature[1]) for law, share in setup.shares(stage)] for stage in setup.stages]
-    span, offset, rare = 0, 0, 0.0
+    span, offset, steps = 0, 0, []
     for stage, own in zip(setup.stages, parts, strict=True):
         values = np.rint(np.concatenate([law.quadrature[0] for law, _ in own]).clip(0, 2**53)).astype(np.int64)
         values, position = np.unique(values, return_inverse=True)
         masses = np.bincount(position, np.concatenate([masses for _, masses in own]))
         common = values[masses >= min(tuning.COMMON_VALUE, masses.max())]
         span, offset = math.gcd(span, *(common - common[0]).tolist()), offset + round(stage.scale) * int(common[0])
-        rare += float(masses[~np.isin(values, common)].sum())
+        steps.append((values - common[0], masses))
     span = math.gcd(span, offset)
-    start = int(setup.start)
-    return max(rare, TINY) if span > 1 and (int(setup.level) - start) % span and rare else 1.0
+    return sum(float(masses[values % max(span, 1) != 0].sum()) for values, masses in steps) or 1.0
 
 
 def _solve(setup: Setup, headroom: float = 0.0) -> _Solved:
@@ -119,7 +118,7 @@ def _plan(solved: _Solved) -> tuple[Plan, float]:
                 score, guide = other, other_guide
     first, rest = first_score(grid, score), guide.after_first_step()
 
-    doubt, path = solved.bias, setup.level / max(setup.drift, TINY) * (setup.paired and setup.drift > 0)
+    doubt, path = solved.bias, setup.level / setup.drift if setup.paired and setup.drift > 0 else 0.0
     sought, share = path, min(tuning.UNSOUGHT_PER_STEP * path, tuning.UNSOUGHT_SHARE)
     if rest < first * (0.5 if path > tuning.LONGEST_PATH else share):
         sought *= rest > first * share

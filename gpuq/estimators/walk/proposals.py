@@ -35,16 +35,19 @@ class Proposals:
         narrow = np.full(len(edges), 1.0 if setup.lattice else max(min(setup.step, grid.top) / 2, 1e-14 * grid.top))
         # The gaps that stand for each class. A narrow one may be anything up to half the content.
         drain = min(-setup.stages[0].scale * float(setup.stages[0].laws[0].isf(0.1)), grid.span)
-        content = np.maximum(self.place + drain, narrow)  # before this slot's capacity was taken
+        self.way = -1 if setup.falls else 1  # from the other copy to the one that leads
+        depth = grid.top - self.place if setup.falls else self.place
+        content = np.maximum(depth + self.way * drain, narrow)  # before this slot's capacity was taken
         half = np.maximum(np.floor(content / 2) if setup.lattice else content / 2, narrow)
         between = np.round(np.sqrt(narrow * half)) if setup.lattice else np.sqrt(narrow * half)
-        self.gaps = {WIDE_GAP: [np.maximum(self.place, narrow), content], NARROW_GAP: [narrow, between, half]}
+        self.gaps = {WIDE_GAP: [np.maximum(depth, narrow), content], NARROW_GAP: [narrow, between, half]}
 
     def _over_gaps(self, phase: int, gap_class: int, value: Callable[[Array], Array]) -> Array:
         """The mean of value(gap) over a class's gaps, each scaled to the importance of the first."""
         gaps = self.gaps[gap_class]
-        place = np.clip(self.place, gaps[0], self.grid.top)
-        worth = [self.guide(phase, place, place - gap)[:, None] + TINY for gap in gaps]
+        limits = (0, self.grid.top - gaps[0]) if self.setup.falls else (gaps[0], self.grid.top)
+        place = np.clip(self.place, *limits)
+        worth = [self.guide(phase, place, place - self.way * gap)[:, None] + TINY for gap in gaps]
         return sum(value(gap[:, None]) * (worth[0] / own) for gap, own in zip(gaps, worth, strict=True)) / len(gaps)  # type: ignore[return-value]
 
     def _landing_worth(self, phase: int, gap_class: int, cells: Cells, scale: float) -> Array:
@@ -55,7 +58,7 @@ class Proposals:
 
         def worth(gap: Array) -> Array:
             landing = self._landings(cells, scale, self.grid.top + np.floor(gap / 2))
-            return self.ahead(phase, landing, landing - gap)
+            return self.ahead(phase, landing, landing - self.way * gap)
 
         return self._over_gaps(phase, gap_class, worth)
 
@@ -63,7 +66,9 @@ class Proposals:
         """Three points of each cell from each node. The far one errs toward the rare event, and never skips it."""
         place, half = self.place[:, None], self.half_width[:, None]
         low, middle, high = (place + scale * part for part in (cells.low, cells.mean, cells.high))
-        if scale > 0:
+        if self.setup.falls:  # rounding a node's place down also errs toward the rare event
+            high = high - half * (scale < 0) * (cells.high > 4 * half)
+        elif scale > 0:
             high = high + half * ((cells.high > 4 * half) | (high <= 0))
             high = np.where(low - half <= ceiling, np.minimum(high, ceiling), high)
         return np.stack([low, middle, high])
@@ -77,7 +82,7 @@ class Proposals:
         upper = self.score(phases, q, y, top)
 
         def difference(gap: Array) -> Array:
-            gap = np.minimum(gap, np.maximum(q, 0))
+            gap = self.way * np.minimum(gap, np.maximum(self.grid.top - q if self.setup.falls else q, 0))
             return np.abs(upper - self.score(phases, q - gap, y - gap, top))
 
         return self._over_gaps(phase, gap_class, difference)
@@ -87,6 +92,8 @@ class Proposals:
         stages, place = self.setup.stages, self.place[:, None]
         cells = [self.grid.cells(stage.laws[phase], stage.scale) for stage in stages]
         drain = min(-stages[0].scale * stages[0].laws[0].scale, self.grid.span)
+        if self.setup.falls and self.setup.dam and gap_class == FIRST_SLOT:  # a full dam has next to no room
+            cells[1:] = [part.capped(self.setup.buffer - self.setup.top) for part in cells[1:]]
         rows: list[Array] = []
         value = np.empty(0)
         for index, stage in reversed(list(enumerate(stages))):
@@ -109,14 +116,15 @@ class Proposals:
         guide, setup = self.guide, self.setup
         place = np.maximum(self.place, self.grid.widths[0] / 2 * (not setup.lattice) + setup.lattice * setup.paired)
         place = np.minimum(place, self.grid.top if setup.paired else setup.level)
+        place = np.clip(self.place, 0, self.grid.top - 1) if setup.falls else place
         window, by_gap = np.zeros((len(place), setup.phases, 3)), np.zeros((2, len(place), setup.phases))
         narrow = np.minimum(self.gaps[NARROW_GAP][0], place)
         for phase in range(setup.phases):
             for gap_class, gaps in self.gaps.items():
-                by_gap[gap_class, :, phase] = guide(phase, place, place - gaps[0])
+                by_gap[gap_class, :, phase] = guide(phase, place, place - self.way * gaps[0])
             if guide.slope is None:
                 window[:, phase, 0] = np.mean(
-                    [guide(phase, place, place - gap) for gap in self.gaps[NARROW_GAP]], axis=0
+                    [guide(phase, place, place - self.way * gap) for gap in self.gaps[NARROW_GAP]], axis=0
                 )
             else:
                 spans = np.stack([narrow, np.sqrt(narrow * place), place])
@@ -159,6 +167,7 @@ class Proposals:
             sampler=Sampler.of(choices),
             start=setup.start,
             paired=int(setup.paired),
+            falls=int(setup.falls),
             largest_arrival=setup.largest_arrival,
             clipped_work=float(setup.initial @ setup.clipped_work),
             window_centre=window_centre,

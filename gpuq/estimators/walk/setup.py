@@ -136,9 +136,19 @@ class Setup:
         return np.nan_to_num(np.sum(means, axis=0), posinf=0) + np.zeros(self.phases)
 
     @property
+    def top(self) -> float:
+        """The most that is left after a step."""
+        return max(self.buffer + self.dam * self.stages[0].scale * self.stages[0].laws[0].minimum, 0)
+
+    @property
     def start(self) -> float:
         """Where both copies begin: the end of the buffer at which the queue spends its time."""
-        return self.buffer if self.paired and self.drift < 0 else 0.0
+        return self.top if self.paired and self.drift < 0 else 0.0
+
+    @property
+    def falls(self) -> bool:
+        """Whether the rare way is down from a full buffer. Only a pmf is then small."""
+        return self.start > 0 and self.measure == "pmf"
 
     @property
     def tail_index(self) -> float:
