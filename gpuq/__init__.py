@@ -14,6 +14,7 @@ _HOMES = {
     "Fluid": "families.fluid.model",
     "FractionalBrownian": "families.fbm.model",
     "GG1": "families.recursion.model",
+    "GGc": "families.servers.model",
     "InputError": "errors",
     "Lindley": "families.recursion.model",
     "Modulated": "families.recursion.modulated",
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from gpuq.families.recursion.model import Lindley as Lindley
     from gpuq.families.recursion.model import Risk as Risk
     from gpuq.families.recursion.modulated import Modulated as Modulated
+    from gpuq.families.servers.model import GGc as GGc
     from gpuq.families.sum.model import Sum as Sum
     from gpuq.results.result import Result as Result
     from gpuq.results.result import load as load

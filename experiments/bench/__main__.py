@@ -3,6 +3,7 @@
 import logging
 import sys
 
+from experiments.bench.compound import compound_sum
 from experiments.bench.data import data_files
 from experiments.bench.scale import cluster, commands, growth
 from experiments.bench.servers import several_servers
@@ -16,6 +17,7 @@ SECTIONS = {
         raw_rate,
         several_servers,
         conditional,
+        compound_sum,
         time_to_precision,
         kernels,
         fallback,

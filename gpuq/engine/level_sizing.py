@@ -60,7 +60,7 @@ def size_level(scenario: Scenario, target: float, start: float | None, setting: 
         starts = {target: first_order_levels(question, shape, [target])[0]}
         run = CurveRun(question, {}, Reader(shape, integrates=False), starts, options, finest=options.rtol or 0)
         run_curves(Loop(options, workers, flags, bar=bar), [run])
-    points = points_of(run.curve, run.options.confidence, question.measure.ceiling)
+    points = points_of(run.curve, options.confidence, question.measure.ceiling)
     found, seconds = run.reader.read(points, target), time.monotonic() - began
     stopped = "" if run.finished else "the search was interrupted" if flags.stop else "max_seconds ran out"
     status, note = _verdict(found, points, target, stopped)

@@ -72,7 +72,7 @@ def _rows(scenario: Scenario, state: State, questions: list[Question | InputErro
     for start, curve in zip(range(0, len(rows), len(levels)), state.curves, strict=False):
         if isinstance(question := questions[start], Question) and not state.cells[start].method:
             reader = Reader(shape_of(curve_of(question)), question.measure == SHORTFALL)
-            points = points_of(curve, reader.confidence(confidence), TAIL.ceiling)
+            points = points_of(curve, confidence, TAIL.ceiling)
             rows[start : start + len(levels)] = [
                 _row_of_reading(reader.read(points, p), curve, confidence) for p in levels
             ]

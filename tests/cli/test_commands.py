@@ -18,6 +18,7 @@ def test_public_names():
         "Fluid",
         "FractionalBrownian",
         "GG1",
+        "GGc",
         "Lindley",
         "Modulated",
         "OnOff",

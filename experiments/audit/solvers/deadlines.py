@@ -10,7 +10,7 @@ from scipy import linalg, special, stats
 
 import gpuq
 from experiments.audit.solvers.power_laws import gamma_nodes
-from experiments.audit.solvers.slots import _period, bounded_pmf
+from experiments.audit.solvers.slots import bounded_pmf, period_phases
 from gpuq import laws
 from gpuq.arrays import Array
 from gpuq.laws.base import Law
@@ -34,7 +34,7 @@ def _streams(model: Any) -> list[gpuq.Modulated]:
 def _phases(stream: gpuq.Modulated, longest: float) -> tuple[Array, list[Law]]:
     """The moves of a Markov chain that has the same holding times, and each phase's law."""
     holding = stream.holding if isinstance(stream.holding, tuple) else [stream.holding] * len(stream.states)
-    entry, within, end = zip(*(_period(law, longest) for law in holding), strict=True)
+    entry, within, end = zip(*(period_phases(law, longest) for law in holding), strict=True)
     state = np.repeat(np.arange(len(holding)), list(map(len, entry)))
     onward = np.outer(np.concatenate(end), np.concatenate(entry)) * np.array(stream.transitions)[np.ix_(state, state)]
     return linalg.block_diag(*within) + onward, [stream.states[own] for own in state]

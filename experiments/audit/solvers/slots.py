@@ -28,7 +28,7 @@ def bounded_pmf(law: Law) -> Array:
     return np.trim_zeros(-np.diff(tail), "b")
 
 
-def _period(law: Law, top: float) -> tuple[Array, Array, Array]:
+def period_phases(law: Law, top: float) -> tuple[Array, Array, Array]:
     """The chances of entering each phase, of moving between them, and of ending the period."""
     if isinstance(law, laws.Geometric) and law.clip is None:
         return np.ones(1), np.array([[1 - law.p]]), np.array([law.p])
@@ -63,7 +63,7 @@ class Chain:
 
 
 def _semi_markov(amounts: list[Array], transitions: Any, holding: Any, top: float) -> Chain:
-    periods = [_period(law, top) for law in (holding if isinstance(holding, tuple) else [holding] * len(amounts))]
+    periods = [period_phases(law, top) for law in (holding if isinstance(holding, tuple) else [holding] * len(amounts))]
     entry, within, end = zip(*periods, strict=True)
     state = np.repeat(np.arange(len(amounts)), list(map(len, entry)))
     onward = np.outer(np.concatenate(end), np.concatenate(entry)) * np.array(transitions)[np.ix_(state, state)]

@@ -23,6 +23,11 @@ class Point(NamedTuple):
         return (self.high - self.low) / 2 / self.value if self.value else 0.0
 
     @property
+    def sure_range(self) -> tuple[float, float]:
+        further = (tuning.TEST_MARGIN - 1) * max(self.noise - self.lasting, 0) * self.value
+        return self.low - further, self.high + further
+
+    @property
     def is_blind(self) -> bool:
         return not self.value and bool(self.distrust)
 
@@ -132,6 +137,6 @@ def share_at(left: Point, right: Point, target: float) -> float:
 
 def around(points: list[Point], target: float) -> tuple[Point | None, list[Point], Point | None]:
     """The last point that is surely above the target, those too near to tell, and the first that is surely not."""
-    start = max((i + 1 for i, point in enumerate(points) if point.low > target), default=0)
-    stop = next((i for i in range(start, len(points)) if points[i].high <= target), len(points))
+    start = max((i + 1 for i, point in enumerate(points) if point.sure_range[0] > target), default=0)
+    stop = next((i for i in range(start, len(points)) if points[i].sure_range[1] <= target), len(points))
     return points[start - 1] if start else None, points[start:stop], points[stop] if stop < len(points) else None

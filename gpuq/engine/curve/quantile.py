@@ -189,6 +189,6 @@ def _toward_bracket(
     span, blur = width(first, last), min(point.noise for point in unsure) / own
     if all(ends) and blur > tuning.CENTRED * rtol:
         yield outermost
-    step = max((math.log1p(tuning.BRACKET * rtol) - span) / 2, span, 1.5 * blur)
+    step = max((math.log1p(tuning.BRACKET * rtol) - span) / 2, span, 1.5 * tuning.TEST_MARGIN * blur)
     wide = _beside(unsure, ends, min(step, math.log(tuning.LONGEST_STEP)), float(shape.whole))
     yield from (outermost, wide) if all(ends) and span > rtol / 2 and blur > rtol / 20 else (wide, outermost)

@@ -55,10 +55,6 @@ class Reader:
     integrates: bool  # shortfalls, not quantiles
     done: Wanted = field(default_factory=dict)  # what has been asked for and run, whether or not it was reached
 
-    def confidence(self, wanted: float) -> float:
-        """Of each level's interval. On a stair many levels test the same value, and a miss is a whole step."""
-        return wanted if self.shape.smooth or self.integrates else 1 - (1 - wanted) / tuning.TESTS_ON_A_STAIR
-
     def read(self, points: list[Point], target: float) -> Reading:
         return (read_shortfall if self.integrates else read_quantile)(points, self.shape, target)
 

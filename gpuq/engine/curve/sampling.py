@@ -49,8 +49,7 @@ class CurveRun:
         finest: float = 0.0,
     ) -> None:
         self.question, self.curve, self.reader, self.starts = question, curve, reader, starts
-        self.options = replaced(options, confidence=reader.confidence(options.confidence))
-        self.shard, self.finest = shard, finest
+        self.options, self.shard, self.finest = options, shard, finest
         # Work that must add up across shards cannot follow its own sample, so it takes its levels from a pilot.
         self.searched = curve if shard == WHOLE and options.rtol else Curve()
         self.running: dict[float, tuple[Level, float]] = {}

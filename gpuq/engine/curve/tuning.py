@@ -12,10 +12,12 @@ CLIFF_SLOPES = 3  # beyond this ratio interpolation is no guide, and a gap is ha
 MOST_LEVELS = 400  # for each target
 HIGHEST_LEVEL = 1e90
 
+# A test takes this many half-widths, since on a stair many levels test the same value, and a miss is a whole step.
+TEST_MARGIN = 1.5
+
 # A quantile between two levels that tests put on either side of it. All in multiples of rtol.
 BRACKET = 1.9  # their distance; it must be under 2
-TESTS_ON_A_STAIR = 20  # they share the chance of a miss
-CENTRED = 0.6  # the quantile is located this well before they are chosen; less: they are cheaper to test
+CENTRED = 0.4  # the quantile is located this well before they are chosen; less: they are cheaper to test
 
 # A quantile of a law with a density, from one level and the slopes to a flank on either side. The interval holds if
 # the curve bends one way between the flanks.

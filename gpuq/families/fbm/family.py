@@ -37,6 +37,9 @@ class FbmFamily(Family[FractionalBrownian]):
     def tail_exponent(self, question: Question[FractionalBrownian]) -> float:
         return math.inf
 
+    def scale(self, question: Question[FractionalBrownian]) -> float:
+        return question.model.std
+
     def has_density(self, question: Question[FractionalBrownian]) -> bool:
         return True
 

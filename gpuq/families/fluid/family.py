@@ -90,6 +90,10 @@ class FluidFamily(Family[Fluid]):
             return math.inf
         return tail_exponent(Traffic.of(question.model))
 
+    def scale(self, question: Question[Fluid]) -> float:
+        traffic = Traffic.of(question.model)
+        return traffic.period * (1 if question.measure.is_duration else traffic.peak) if traffic.groups else 1.0
+
     def has_density(self, question: Question[Fluid]) -> bool:
         """A content at rest keeps the atoms of the periods. At a horizon, so does one whose rate never changed."""
         laws = [table_of(law) for source in question.model.sources for law in source._periods().values()]

@@ -110,6 +110,11 @@ class Risk(Recursion):
     """An insurer's largest excess of claims over premiums. Its tail at a reserve is the probability of ruin."""
 
     _tag = ("type", "risk")
+    _labels = {
+        "tail": ("reserve", "P(ruin)"),
+        "quantile": ("chance of ruin", "reserve"),
+        "shortfall": ("chance of ruin", "reserve + mean deficit"),
+    }
     claims: AnyLaw
     interarrival: AnyLaw
     premium_rate: Positive

@@ -27,6 +27,7 @@ class GGc(Model):
     """A customer's delay at like servers, first come first served: the wait, or the sojourn, which adds the service."""
 
     _tag = ("type", "ggc")
+    _labels = {"tail": ("delay x", "P(delay > x)")}
     service: AnyLaw
     interarrival: AnyLaw
     servers: ServerCount
