@@ -81,3 +81,14 @@ struct Outcome {
   double divisor;
   double steps;  // at least 1 once the replication has ended
 };
+
+// exp(x) to 1e-13, by the same operations on every processor.
+GPUQ_INLINE double exponential(double x) {
+  x = clamp(x, -700.0, 700.0);
+  const double power = round_down(x * 1.4426950408889634 + 0.5), r = x - power * 0.6931471805599453;
+  const double r2 = r * r, r4 = r2 * r2;
+  const double low = (1 + r) + r2 * (1. / 2 + r * (1. / 6));
+  const double middle = (1. / 24 + r * (1. / 120)) + r2 * (1. / 720 + r * (1. / 5040));
+  const double high = (1. / 40320 + r * (1. / 362880)) + r2 * (1. / 3628800);
+  return (low + r4 * (middle + r4 * high)) * from_bits(((i64)power + 1023) << 52);
+}

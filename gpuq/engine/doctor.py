@@ -19,6 +19,7 @@ from gpuq.families.fluid.sources import OnOff
 from gpuq.families.measures import TAIL
 from gpuq.families.recursion.model import GG1, Lindley
 from gpuq.families.registry import make_plan
+from gpuq.families.servers.model import GGc
 from gpuq.families.sum.model import Sum
 
 # Philox4x32-10 on the digits of pi, from the known answers published with Random123.
@@ -39,6 +40,7 @@ def _checks() -> list[tuple[str, Kernel, int, float]]:
     unit = laws.Exponential(mean=1)
     pair, x = Sum(terms=laws.Pareto(alpha=1, minimum=1), count=2), 1e8
     walk = Lindley(arrivals=laws.Discrete(values=(0, 2), probabilities=(0.7, 0.3)), capacity=1)
+    pool = GGc(service=unit, interarrival=unit, servers=2)
     source = Fluid(capacity=1, sources=(OnOff(peak_rate=2, on=unit, off=laws.Exponential(mean=3)),), buffer=1e6)
     return [
         ("conditional", _kernel(Question(pair, TAIL, x), "conditional"), 4000, 2 / x + 2 * math.log(x - 1) / x**2),
@@ -50,6 +52,9 @@ def _checks() -> list[tuple[str, Kernel, int, float]]:
         ),
         ("guided", _kernel(Question(walk, TAIL, 20), "importance"), 2000, (3 / 7) ** 21),
         ("fluid", _kernel(Question(source, TAIL, 12), "importance"), 4000, math.exp(-8) / 2),
+        ("passage", _kernel(Question(walk, TAIL, 10, 12), "importance"), 2000, 0.3**12 + 0.7 * 0.3**11),
+        ("crude servers", _kernel(Question(pool, TAIL, 0), "crude"), 50, 1 / 3),
+        ("aimed servers", _kernel(Question(pool, TAIL, 10), "importance"), 4000, math.exp(-10) / 3),
     ]
 
 

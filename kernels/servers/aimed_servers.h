@@ -15,16 +15,6 @@ struct AimedServersPlan {
   GPUQ_FIELDS_AimedServersPlan;
 };
 
-// To 12 digits, between exp(-700) and exp(700).
-GPUQ_INLINE double natural_power(double x) {
-  x = clamp(x, -700.0, 700.0);
-  const double twos = round_down(x * 1.4426950408889634 + 0.5), rest = x - twos * 0.6931471805599453;
-  double sum = 1;
-  GPUQ_UNROLL
-  for (int order = 10; order > 0; --order) sum = 1 + sum * rest * (1.0 / order);
-  return sum * from_bits(((i64)twos + 1023) << 52);
-}
-
 struct AimedServersKernel {
   typedef AimedServersPlan Plan;
   static constexpr int kBatch = kVectorWidth > 1 ? 64 : 1;
@@ -160,7 +150,7 @@ struct AimedServersKernel {
     const double chance = plan.own_service.size ? plan.own_service[0](room) - plan.unaided : room < 0;
     double mixture = 0;
     for (int j = 0; chance != 0 && j < plan.first_density.size; ++j)
-      mixture += natural_power(log_densities(plan, scratch)[j]);
+      mixture += exponential(log_densities(plan, scratch)[j]);
     outcome = {plan.unaided + (chance != 0 ? chance / mixture : 0), 0, steps + 1};
     return true;
   }

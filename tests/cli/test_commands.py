@@ -97,6 +97,21 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     assert (names["result"].status == "ok").all()
 
 
+def test_the_example_of_quantiles_gives_what_it_says(capsys):
+    exec(*blocks("docs/quantiles.md", "python"), {})
+    values = [float(line.split()[1]) for line in capsys.readouterr().out.splitlines() if line.endswith(" ok")]
+    assert values == pytest.approx([2488, 5853, 3955, 9471], rel=0.02)
+
+
+def test_risk_speaks_of_ruin_and_reserves():
+    book = gpuq.Risk(claims=gpuq.laws.Exponential(mean=1), interarrival=gpuq.laws.Exponential(mean=1), premium_rate=2)
+    for measure in ("tail", "quantile"):
+        result = gpuq.estimate(book, [0.1], measure=measure, rtol=0.1, seed=1)
+        axes = result.plot()
+        for text in (repr(result).splitlines()[0], axes.get_xlabel() + axes.get_ylabel()):
+            assert "ruin" in text and "reserve" in text
+
+
 def test_shipped_scenarios_are_valid():
     paths = list((ROOT / "experiments" / "scenarios").glob("*.toml"))
     assert paths and all(read_scenario(path).questions() for path in paths)

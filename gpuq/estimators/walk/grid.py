@@ -82,7 +82,7 @@ class Grid:
         return neutral_tilt(self.change, self.kind, self.setup.matrix, self.span, sign)
 
     def _generator(self, atoms: Atoms, theta: float, top_survival: float) -> Array:
-        """I - T for a walk killed below 0, and with probability 1 - top_survival above the top; mirrored, if it falls."""
+        """I - T for a walk killed below 0, and with chance 1 - top_survival above the top; mirrored if it falls."""
         values, masses = atoms
         if len(self.centres) == 1:
             inside = np.abs(values) < self.widths[0] / 2
