@@ -52,7 +52,7 @@ def _checks() -> list[tuple[str, Kernel, int, float]]:
         ),
         ("guided", _kernel(Question(walk, TAIL, 20), "importance"), 2000, (3 / 7) ** 21),
         ("fluid", _kernel(Question(source, TAIL, 12), "importance"), 4000, math.exp(-8) / 2),
-        ("passage", _kernel(Question(walk, TAIL, 10, 12), "importance"), 2000, 0.3**12 + 0.7 * 0.3**11),
+        ("passage", _kernel(Question(walk, TAIL, 10, 12), "importance"), 2000, 0.3**11),
         ("crude servers", _kernel(Question(pool, TAIL, 0), "crude"), 50, 1 / 3),
         ("aimed servers", _kernel(Question(pool, TAIL, 10), "importance"), 4000, math.exp(-10) / 3),
     ]

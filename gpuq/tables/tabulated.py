@@ -23,6 +23,9 @@ LARGEST = 1e150  # or here, far above any level; what mass is left then stands a
 _SURVIVAL_TOLERANCE = 2e-10
 _QUANTILE_TOLERANCE = 1e-13  # small, so that a narrow law far from 0 keeps its shape; the next one usually decides
 _QUANTILE_SLACK = 2e-9  # a quantile may be that of a chance which is off by this share
+_HALVINGS = 66  # of a tail, down to 1e-20
+# Rises of ln(value) between halvings. Under the first is nearly an atom; under the second, if sudden, a narrow peak.
+_LEAST_RISE, _SUDDEN_RISE = 0.004, 0.15
 _ROUNDING = 1e-9  # of an atom: more than adding up a million of them can lose
 
 
@@ -212,15 +215,19 @@ class Tabulated:
         return bool(0 < high - low < low / 2)
 
     @cached_property
+    def has_atoms(self) -> bool:
+        """Above 0."""
+        breaks = self.breaks[(self.breaks > 0) & ((self.breaks < self.end) | (self.breaks == self.maximum))]
+        return self.lattice or bool((self.sf(breaks * (1 - 1e-12)) > self.sf(breaks) * (1 + 1e-6) + 1e-30).any())
+
+    @cached_property
     def is_spread(self) -> bool:
-        """Whether it has no atom above 0, and no narrow peak that holds much of its mass."""
-        points = np.append(self.breaks[self.breaks > 0], self.isf(np.arange(0.01, 1, 0.02)))
-        points = points[(points > 0) & (points < self.end) | (points == self.maximum)]
-        below, at = self.sf(points * (1 - 1e-9)), self.sf(points)
-        peaks = self.sf(points * 0.99) - self.sf(points * 1.01)
-        return not (
-            self.lattice or self.narrow or (below > at * (1 + 1e-5) + 1e-6 * (at == 0)).any() or (peaks > 0.1).any()
-        )
+        """Whether its positive values are nowhere bunched, however far out: no atom, no cap and no narrow peak."""
+        if self.has_atoms or self.narrow or np.isfinite(self.maximum):
+            return False
+        rises = np.diff(np.log(self.isf(self.sf(0.0) * 0.5 ** np.arange(1, _HALVINGS + 1)) + 1e-300))
+        sudden = (rises[1:] < _SUDDEN_RISE) & (rises[1:] < rises[:-1] / 2)
+        return bool((rises > _LEAST_RISE).all() and not sudden.any())
 
     @cached_property
     def long_tailed(self) -> bool:
@@ -305,7 +312,8 @@ def rounding_scale(laws: Collection[Tabulated]) -> float:
     bodies = np.array([law.isf(np.array([0.999, 0.001]) * law.sf(0.0)) for law in laws])
     sizes = np.append(bodies[:, 0], np.diff(bodies))  # a small value of each law, and its spread
     small = sizes[sizes > 0].min(initial=np.inf)
-    return float(min(np.clip(small, 1e-5 * atoms[0], atoms[0]), 1e-3 * least_gap / _ROUNDING))
+    least = 1e-5 * min(atoms[0], bodies.max())  # a far cap is in no sum that ties with a level
+    return float(min(np.clip(small, least, atoms[0]), 1e-3 * least_gap / _ROUNDING))
 
 
 def atom_tails(values: Array, masses: Array) -> tuple[Array, Array]:

@@ -63,12 +63,11 @@ struct GuidedWalkKernel : Branches<Copies> {
   }
 
   GPUQ_INLINE double lead(const Plan& plan) const {
-    return plan.falls ? lesser(path.older, path.newer) : greater(path.older, path.newer);
+    return path.older < plan.rest ? path.older : greater(path.older, path.newer);
   }
 
   GPUQ_INLINE int gap_class(const Plan& plan) const {
-    const double depth = plan.falls ? plan.start - lead(plan) : lead(plan);
-    return 2 * magnitude(path.older - path.newer) < depth ? kNarrowGap : kWideGap;
+    return 2 * magnitude(path.older - path.newer) < magnitude(lead(plan) - plan.rest) ? kNarrowGap : kWideGap;
   }
 
   // Draws one slot, scores it, and says whether the path goes on.
@@ -77,7 +76,6 @@ struct GuidedWalkKernel : Branches<Copies> {
     const i64 nodes = plan.edges.size - 1, stages = walk.scale.size;
     const bool both = plan.paired && path.slot > 0;
     const i64 rows = (!plan.paired ? kWideGap : both ? gap_class(plan) : kFirstSlot) * nodes;
-    const double leader = lead(plan);
     u64 index = 2 * walk.pairs * path.slot++;
     double change = 0, top = walk.buffer;
     for (int stage = 0; stage < stages; ++stage, ++index) {
@@ -90,7 +88,7 @@ struct GuidedWalkKernel : Branches<Copies> {
       const i64 choice = stage * walk.phases + path.phase;
       double u = draws.uniform(random, index);
       if (plan.sampler.cells[choice] > 1) {
-        locate(plan, leader + change);
+        locate(plan, lead(plan) + change);
         Biased draw = plan.sampler.bias(choice, rows + node, u);
         u = draw.uniform;
         path.weight *= draw.ratio;

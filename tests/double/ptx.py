@@ -32,6 +32,10 @@ template <class T> static inline T saturated(double x) {
 template <class T> static inline T field(T word, unsigned from, unsigned length) {
   return length ? (T)(word << (8 * sizeof(T) - from - length)) >> (8 * sizeof(T) - length) : 0;
 }
+template <class T> static inline T inserted(T part, T word, unsigned from, unsigned length) {
+  const T mask = (length >= 8 * sizeof(T) ? ~T{0} : (T{1} << length) - 1) << from;
+  return (word & ~mask) | (part << from & mask);
+}
 static inline uint32_t permute(uint32_t low, uint32_t high, uint32_t order) {
   uint64_t bytes = (uint64_t)high << 32 | low;
   uint32_t out = 0;
@@ -158,6 +162,7 @@ def expression(verb, options, kind, width, a, b, c, operands):
         "popc": f"__builtin_popcountll({a})",
         "clz": f"{a} ? __builtin_clzll({a}) - {64 - width} : {width}",
         "bfe": f"field<{kind}>({a}, {b} & 255, {c} & 255)",
+        "bfi": f"inserted<{kind}>({a}, {b}, {c} & 255, read_{kind}({bits_of(operands[-1])}) & 255)",
         "prmt": f"permute({a}, {b}, {c})",
     }[verb]
 

@@ -54,6 +54,7 @@ class Shape:
     exponent: float  # it falls as the level to minus this power; infinite if faster, NaN if not known
     scale: float  # a level to start from
     highest: float = tuning.HIGHEST_LEVEL  # that is tried
+    plateau: float = 1.0  # a rare and large value of some law may hold the curve up at this height
 
     def snap(self, level: float, rtol: float) -> float:
         """With few digits, so that machines which round differently choose the same levels."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
+from gpuq.arrays import geometric_grid
 from gpuq.engine.curve import tuning
 from gpuq.engine.curve.points import Point, Reading, Shape, Wanted, around
 from gpuq.engine.curve.quantile import quantile_steps, read_quantile
@@ -11,6 +12,9 @@ from gpuq.engine.curve.shortfall import read_shortfall, shortfall_steps
 from gpuq.families.base import Question, is_lattice
 from gpuq.families.measures import SHORTFALL, TAIL
 from gpuq.families.registry import certain_answer, family_of
+from gpuq.laws.base import Law, table_of
+from gpuq.spec import parts_of
+from gpuq.tables.tabulated import Tabulated
 
 _BISECTIONS = 64
 
@@ -34,6 +38,14 @@ def _top(curve: Question) -> float:
     return tidy if certain_answer(replace(curve, level=tidy)) == 0 else math.exp(high)
 
 
+def _plateau(law: Tabulated) -> float:
+    """The least chance at which it falls more slowly than x^-2, unless it does so for ever."""
+    if law.tail_index <= 2 or not law.scale:
+        return 1.0
+    sf = law.sf(geometric_grid(law.scale, law.end, 2))
+    return float(sf[1:][(sf[1:] > sf[:-1] / 4) & (sf[1:] > 1e3 * tuning.LEAST_TAIL)].min(initial=1))
+
+
 def shape_of(curve: Question) -> Shape:
     family, whole, top = family_of(curve.model), is_lattice(curve.model), _top(curve)
     return Shape(
@@ -42,6 +54,7 @@ def shape_of(curve: Question) -> Shape:
         top=math.ceil(top - 1e-9) if whole and math.isfinite(top) else top,
         exponent=math.inf if math.isfinite(top) else family.tail_exponent(curve) if curve.measure == TAIL else math.nan,
         scale=max(family.scale(curve), whole),
+        plateau=min((_plateau(table_of(law)) for law in parts_of(curve.model, Law)), default=1.0),
     )
 
 

@@ -130,6 +130,9 @@ class _Shortfall:
         least = tuning.UNTRUSTED_WEIGHT * self.quadrature.total
         return [p for p, weight in zip(self.points, self.weights, strict=True) if weight > least or p == self.above]
 
+    def _depth(self, share: float) -> float:
+        return min(share * self.chance, tuning.BEYOND_PLATEAU * self.shape.plateau)
+
     def read(self) -> Reading:
         if self.starts and not self.points[0].value:
             return Reading(0.0, 0.0, 0.0, tuple(self.points))
@@ -140,8 +143,7 @@ class _Shortfall:
         allowance = self.lasting + math.hypot(*self.quadrature.errors)
         reach = math.hypot(*self.sampling) + allowance
         distrust = next((point.distrust for point in self.weighty if point.distrust), "")
-        depth = tuning.LEAST_BLIND_DEPTH if self.blind else tuning.LEAST_DEPTH
-        if math.isinf(doubt) or self.points[-1].value > depth * self.chance:
+        if math.isinf(doubt) or self.points[-1].value > self._depth(tuning.LEAST_DEPTH):
             cause = f": {self.blind.distrust}" if self.blind else ""
             distrust = distrust or f"the tail was not followed far enough to bound its integral{cause}"
         low, high = max(estimate - reach - min(doubt, beyond), 0), min(estimate + reach + doubt, self.shape.top)
@@ -149,16 +151,16 @@ class _Shortfall:
 
     def outward(self, tolerance: float) -> Wanted:
         """A further level, each about twice as far down as the last."""
-        last, chance = self.points[-1], self.chance
-        deep = last.value <= tuning.SOUGHT_DEPTH * chance and self.remainder[1] <= tolerance / 10
+        last, chance, sought = self.points[-1], self.chance, self._depth(tuning.SOUGHT_DEPTH)
+        deep = last.value <= sought and self.remainder[1] <= tolerance / 10
         if deep or last.value < tuning.LEAST_TAIL:
             return {}
         fall = max(1 + math.log(chance / last.value), 1)
-        floor = tuning.SOUGHT_DEPTH * chance / 3 if last.value > tuning.SOUGHT_DEPTH * chance else tuning.LEAST_TAIL / 3
+        floor = sought / 3 if last.value > sought else tuning.LEAST_TAIL / 3
         target = max(min(last.value * math.exp(-fall), chance), floor)
         level = max(further_out(self.points, target, self.shape.scale), last.level + self.shape.whole)
         if self.blind and level >= 0.99 * self.blind.level:
-            enough = self.remainder[1] <= tolerance / 10 and last.value <= tuning.LEAST_BLIND_DEPTH * chance
+            enough = self.remainder[1] <= tolerance / 10 and last.value <= self._depth(tuning.LEAST_DEPTH)
             if enough or width(last, self.blind) < 0.01:
                 return {}
             level = level_at(last, self.blind, 0.5)
@@ -212,8 +214,8 @@ def shortfall_steps(
     yield own.outward(tolerance)
     if len(own.points) < 2:
         return
-    if slack > 1 or not found.meets(rtol):
-        yield own.splits(tuning.QUADRATURE_SHARE * tolerance)
+    if shape.smooth or slack > 1 or not found.meets(rtol):
+        yield own.splits(tolerance * (tuning.SMOOTH_QUADRATURE_SHARE if shape.smooth else tuning.QUADRATURE_SHARE))
     if not found.meets(slack * rtol) and math.isfinite(found.high):
         yield own.refinements(found, slack * rtol)
     yield {point.level: tuning.TRUSTED for point in own.weighty}

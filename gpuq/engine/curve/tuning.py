@@ -30,11 +30,13 @@ NEAR_CENTRE = 1.5  # times rtol: a level further from the quantile gives way to 
 CELLS_PER_GAP = 128
 JUMP_FACTOR = 3  # times the area between a gap's two parabolas: this bounds the error from a small jump within it
 RESOLVED_BEND = 1.0  # where a slope changes the height by more across a gap, only monotony bounds the curve
-QUADRATURE_SHARE = 0.3  # of rtol; less: more levels, each less precise
+# Of rtol; less: more levels. With a density the gaps' errors have one sign and bias the estimate, so they get less.
+QUADRATURE_SHARE, SMOOTH_QUADRATURE_SHARE = 0.3, 0.08
 GRADING = 4  # a gap this many times as wide as its neighbour is split, since it magnifies that one's noise
 # Levels go on until the tail is this many times the chance. A rarer cause matters only at a million times the size.
 SOUGHT_DEPTH = 1e-9
-LEAST_DEPTH, LEAST_BLIND_DEPTH = 1e-6, 1e-3  # no answer is trusted short of it; the latter if nothing reaches further
+LEAST_DEPTH = 1e-6  # no answer is trusted short of it
+BEYOND_PLATEAU = 0.1  # nor short of this share of the least chance at which one of the model's laws is nearly flat
 LEAST_TAIL = 1e-40  # the estimators give out below 1e-50
 UNTRUSTED_WEIGHT = 1e-3  # a level that is not trusted spoils the answer if it carries more of it
 

@@ -36,7 +36,7 @@ class GuidedWalkPlan(Kernel):
     sampler: Sampler  # choice = stage * phases + phase; row = gap_class * nodes + node
     start: float
     paired: int
-    falls: int  # the lower copy leads, and depths count from the top
+    rest: float  # 0; or the top, if the rare way is down. The copy further from it leads
     largest_arrival: float  # of a stage before the last
     clipped_work: float  # the mean of what those bring beyond it
     window_centre: float  # weight * importance is kept near this
@@ -66,11 +66,10 @@ class GuidedWalkPlan(Kernel):
         return outcomes
 
     def _lead(self, paths: _Paths) -> Array:
-        return (np.minimum if self.falls else np.maximum)(paths.older, paths.newer)
+        return np.where(paths.older < self.rest, paths.older, np.maximum(paths.older, paths.newer))
 
     def _gap_class(self, paths: _Paths) -> Array:
-        depth = self.start - self._lead(paths) if self.falls else self._lead(paths)
-        return (2 * np.abs(paths.older - paths.newer) < depth).astype(np.int64)
+        return (2 * np.abs(paths.older - paths.newer) < np.abs(self._lead(paths) - self.rest)).astype(np.int64)
 
     def _node(self, position: Array) -> Array:
         return np.maximum(np.searchsorted(self.edges[:-1], position, "right") - 1, 0)

@@ -167,7 +167,7 @@ class Proposals:
             sampler=Sampler.of(choices),
             start=setup.start,
             paired=int(setup.paired),
-            falls=int(setup.falls),
+            rest=setup.start * setup.falls,
             largest_arrival=setup.largest_arrival,
             clipped_work=float(setup.initial @ setup.clipped_work),
             window_centre=window_centre,

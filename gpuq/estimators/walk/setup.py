@@ -80,7 +80,10 @@ class Setup:
     def rounding(self) -> float:
         """A billionth of this is more than rounding, and less than any real difference between contents."""
         scale = rounding_scale({law for stage in self.stages for law in stage.laws})
-        return scale * min(1, *(abs(stage.scale) for stage in self.stages)) + 1e-5 * self.offset * (not self.lattice)
+        if any(abs(stage.scale) != 1 for stage in self.stages):  # the laws are in different units
+            own = [abs(stage.scale) * rounding_scale(set(stage.laws)) for stage in self.stages]
+            scale = min(filter(None, own), default=0.0)
+        return scale + 1e-5 * self.offset * (not self.lattice)
 
     @cached_property
     def level(self) -> float:

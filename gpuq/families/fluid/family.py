@@ -35,7 +35,6 @@ from gpuq.families.sum.planner import check_conditional, sum_plan
 from gpuq.families.sum.theory import heavy_or_light
 from gpuq.families.traces import Extent
 from gpuq.laws.base import table_of
-from gpuq.tables.tabulated import Tabulated
 from gpuq.theory.statement import Statement
 
 
@@ -97,7 +96,7 @@ class FluidFamily(Family[Fluid]):
     def has_density(self, question: Question[Fluid]) -> bool:
         """A content at rest keeps the atoms of the periods. At a horizon, so does one whose rate never changed."""
         laws = [table_of(law) for source in question.model.sources for law in source._periods().values()]
-        is_smooth = not any(law.narrow or _has_atoms(law) for law in laws)
+        is_smooth = all(law.is_spread for law in laws)
         return is_smooth and not question.model.slotted and math.isinf(question.horizon)
 
     def exact(self, question: Question[Fluid], levels: list[float]) -> tuple[str, Array]:
@@ -118,11 +117,6 @@ def _content_range(question: Question[Fluid]) -> tuple[float, float]:
     )
     least, most = np.clip((np.array([least, most]) - model.capacity) * question.horizon, 0, question.buffer).tolist()
     return (0.0, 0.0) if model._never_fills() else (least, most)
-
-
-def _has_atoms(law: Tabulated) -> bool:
-    breaks = law.breaks[(law.breaks > 0) & np.isfinite(law.breaks)]
-    return law.lattice or bool((law.sf(breaks * (1 - 1e-9)) > law.sf(breaks) * (1 + 1e-4) + 1e-8).any())
 
 
 def _check_silences(model: Fluid, measure: str) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,13 @@ from gpuq.arrays import Array
 from gpuq.families.fluid import tuning
 from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.members import Member, comes_in_bursts, short_periods
+from gpuq.families.fluid.traffic import Group
+from gpuq.tables.tabulated import Tabulated
 
 _MOST_SETS, _MOST_COUNTS = 2000, 60  # the likeliest are kept
 _REGULAR = 0.4  # a coherence; exponential periods have about 0.1
+_FINEST_RHYTHM = 4  # to a period at the peak rate; a finer one hardly changes how periods overlap
+_STEPS_PER_HARMONIC, _MOST_FREQUENCIES, _ZOOMS, _MOST_VALUES = 32, 4000, 7, 300  # of the search for one
 _WIDTH = 12  # standard deviations of a count
 
 
@@ -76,7 +81,7 @@ def _in_regime(goal: Goal, time: float) -> float:
 
 
 class Rhythm(NamedTuple):
-    """Of sources that return to their highest rate after nearly equal times, and so stay in step or out of it."""
+    """Of sources that return to their highest rate after multiples of nearly one time, and so stay in step."""
 
     member: Member
     coherence: float  # the share of a source's phase that is left after one cycle
@@ -85,17 +90,41 @@ class Rhythm(NamedTuple):
         return float(self.coherence ** max(time * self.member.starts, 1))
 
 
+def _turns(law: Tabulated, frequencies: Array) -> Array:
+    """Its characteristic function, from its heaviest values."""
+    values, position = np.unique(law.quadrature[0], return_inverse=True)
+    masses = np.bincount(position, law.quadrature[1])
+    kept = np.argsort(-masses, kind="stable")[:_MOST_VALUES]
+    return np.asarray(np.exp(1j * np.outer(frequencies, values[kept])) @ masses[kept] / masses[kept].sum())
+
+
+def _left_after_return(group: Group, state: int, frequencies: Array) -> Array:
+    """The modulus of the characteristic function of the time between two starts of this state."""
+    turns = np.transpose([_turns(law, frequencies) for law in group.tables])
+    onward = (1 - 1e-15) * turns[..., None] * group.matrix
+    others = np.arange(len(group.rates)) != state
+    return np.abs(np.linalg.solve(np.eye(len(others)) - onward * others, onward[..., state, None])[:, state, 0])
+
+
+@lru_cache(maxsize=1024)
+def _coherence(group: Group, state: int, slotted: bool) -> float:
+    """At the frequency of its cycle; or at a higher one, since returns after unlike times may share a factor."""
+    cycle = 2 * math.pi * float(group.starts[state])
+    finest = math.pi if slotted else 2 * math.pi * _FINEST_RHYTHM / group.tables[state].scale
+    if all(law.is_spread for law in group.tables):
+        return float(_left_after_return(group, state, np.array([cycle]))[0])
+    count = int(np.clip(_STEPS_PER_HARMONIC * finest / cycle, 2, _MOST_FREQUENCIES))
+    frequencies = np.linspace(min(cycle, finest), max(finest, cycle * (not slotted)), count)
+    for _ in range(_ZOOMS):
+        left = _left_after_return(group, state, frequencies)
+        best = int(np.argmax(left))
+        frequencies = np.linspace(frequencies[max(best - 1, 0)], frequencies[min(best + 1, len(left) - 1)], 21)
+    return min(float(left[best]), 1.0)
+
+
 def rhythms(goal: Goal) -> list[Rhythm]:
-    found = []
-    for member in goal.members:
-        group = member.group
-        if not group.arrival_rate and member.state == group.rates.argmax():
-            turns = [
-                masses @ np.exp(2j * math.pi * member.starts * values)
-                for values, masses in (law.quadrature for law in group.tables)
-            ]
-            kept = np.minimum(np.abs(turns), 1) * group.matrix.max(axis=1)
-            found.append(Rhythm(member, float(np.prod(kept ** (group.visits / group.visits[member.state])))))
+    peaks = [m for m in goal.members if not m.group.arrival_rate and m.state == m.group.rates.argmax()]
+    found = [Rhythm(member, _coherence(member.group, member.state, goal.traffic.slotted)) for member in peaks]
     found = [rhythm for rhythm in found if rhythm.coherence > _REGULAR]
     return found if sum(rhythm.member.sources for rhythm in found) > 1 else []
 

@@ -7,11 +7,9 @@ import numpy as np
 
 from gpuq.families.base import Question
 from gpuq.families.recursion.model import Recursion
-from gpuq.laws.base import Law, memoryless, table_of
+from gpuq.laws.base import table_of
 
 _CRITICAL_CLIMB = 1e-9  # of the capacity: a smaller net rate cannot be told from 0
-_HALVINGS = 46  # of a law's tail, down to 1e-14
-_LEAST_RISE = 0.005  # of the value, from one halving to the next; with less, the law nearly has an atom there
 
 
 def tail_exponent(question: Question[Recursion]) -> float:
@@ -46,24 +44,15 @@ def _least_cost(model: Recursion, one_jump: float) -> float:
     return float(least) if least == doubtful else math.nan
 
 
-def _is_spread(law: Law) -> bool:
-    """Whether its positive values are nowhere bunched."""
-    table = table_of(law)
-    if table.lattice or math.isfinite(table.maximum):
-        return False
-    breaks = table.breaks[table.breaks > 0]
-    if (table.sf(breaks * (1 - 1e-12)) > table.sf(breaks) * (1 + 1e-6)).any():
-        return False
-    values = table.isf(table.sf(0.0) * 0.5 ** np.arange(1, _HALVINGS + 1))
-    return bool((values[1:] > (1 + _LEAST_RISE) * values[:-1]).all())
-
-
 def has_density(question: Question[Recursion]) -> bool:
     model, laws = question.model, question.model._arrival_laws()
+    holdings = [table_of(law) for stream in model._streams() for law in stream._holding()]
+    if any(1 < law.maximum < math.inf for law in holdings) or not all(table_of(law).is_spread for law in laws):
+        return False
     if math.isinf(min(question.buffer, question.horizon)):
-        return (memoryless(model._drain()) and len(laws) == 1) or all(map(_is_spread, laws))
+        return True
     # Steady overload gathers the content near the buffer, or near the climb up to the horizon.
     busiest = sum(max(table_of(law).mean for law in stream.states) for stream in model._streams())
     if math.isfinite(busiest) and busiest >= model._offered_and_served()[1]:
         return False
-    return all(map(_is_spread, laws + [model._drain()] * math.isfinite(question.buffer)))
+    return math.isinf(question.buffer) or table_of(model._drain()).is_spread

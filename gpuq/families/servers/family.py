@@ -84,10 +84,7 @@ class ServersFamily(Family[GGc]):
         return theory.tail_exponent(question.model)
 
     def has_density(self, question: Question[GGc]) -> bool:
-        """A wait is a sum of services less a sum of gaps. A customer who does not wait shows the service's atoms."""
-        model = question.model
-        gaps = model.interarrival if model.delay == "wait" else model.service
-        return RECURSIONS.has_density(_of_one_server(replace(question, model=model._replace(interarrival=gaps))))
+        return table_of(question.model.service).is_spread
 
     def exact(self, question: Question[GGc], levels: list[float]) -> tuple[str, Array]:
         try:

@@ -14,7 +14,7 @@ from gpuq.families.sum.planner import check_conditional, sum_plan
 from gpuq.families.sum.theory import heavy_or_light, one_big_term
 from gpuq.families.sum.transform import transform_values
 from gpuq.families.traces import DRAWS_AT_ONCE, MAX_DRAWS, Extent, draw_values
-from gpuq.laws import Geometric
+from gpuq.laws import Geometric, Poisson
 from gpuq.laws.base import table_of
 from gpuq.theory.statement import Statement
 
@@ -48,7 +48,9 @@ class SumFamily(Family[Sum]):
         return min(table_of(question.model.terms).tail_index, table_of(question.model.count).tail_index)
 
     def has_density(self, question: Question[Sum]) -> bool:
-        return table_of(question.model.terms).is_spread
+        count = question.model.count  # gaps between its likely values would be stairs in the tail
+        is_even = table_of(count).constant or (isinstance(count, Poisson | Geometric) and count.clip is None)
+        return is_even and table_of(question.model.terms).is_spread
 
     def asymptote(self, question: Question[Sum]) -> Statement:
         return heavy_or_light(question, one_big_term, _as_sum(question))

@@ -81,7 +81,7 @@ def transform_values(model: Sum, measure: Measure, levels: list[float]) -> Array
         whole = np.array(levels).astype(np.int64)
         values = tails[whole] - tails[whole + 1] if measure == PMF else tails[whole + 1]
     else:
-        require(terms.is_spread, "terms with atoms or narrow peaks must be whole numbers")
+        require(not terms.has_atoms, "terms with atoms must be whole numbers")
         values = np.array([_tail_off_lattice(model, level) for level in levels])
     require(values.min() > _ROUNDING / _ACCURACY, "a value is lost in the transform's rounding")
     return values
