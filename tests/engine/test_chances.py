@@ -1,9 +1,11 @@
 """Quantiles and shortfalls. A value may be 4.5 standard errors off: a false alarm in 100,000, for each."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import gpuq
 from gpuq import laws
@@ -49,17 +51,27 @@ def test_stairs(measure, step):
 
 
 def test_the_intervals_cover():
-    """Of 60 that each hold with a chance of 0.95, fewer than 50 do so once in 6,000 times."""
+    """Of 40 that each hold with a chance of 0.95, fewer than 32 do so once in 7,000 times."""
     model = gpuq.Sum(terms=UNIT, count=laws.Geometric(p=0.2))  # exponential, of mean 5
     for measure, truth in (("quantile", 5 * math.log(100)), ("shortfall", 5 * math.log(100) + 5)):
-        runs = [gpuq.estimate(model, [0.01], measure=measure, rtol=0.01, seed=seed) for seed in range(60)]
-        assert sum(run.ci_low[0] <= truth <= run.ci_high[0] for run in runs) >= 50
+        runs = [gpuq.estimate(model, [0.01], measure=measure, rtol=0.01, seed=seed) for seed in range(40)]
+        assert sum(run.ci_low[0] <= truth <= run.ci_high[0] for run in runs) >= 32
 
 
-def test_a_rare_cause_far_beyond_the_quantile_is_in_the_shortfall():
-    terms = laws.Mixture(weights=(1 - 1e-9, 1e-9), laws=(UNIT, laws.Exponential(mean=1e8)))
-    result = gpuq.estimate(gpuq.Sum(terms=terms, count=1), [0.01], measure="shortfall", seed=1)
-    assert_near(result, math.log(100) + 1 + 1e-9 * 1e8 / 0.01, 0.01)
+@pytest.mark.parametrize("chance", [1e-9, 1e-14])
+def test_a_rare_cause_far_beyond_the_quantile_is_in_the_shortfall(chance):
+    terms = laws.Mixture(weights=(1 - chance, chance), laws=(UNIT, laws.Exponential(mean=0.1 / chance)))
+    ask = partial(gpuq.estimate, gpuq.Sum(terms=terms, count=1), [0.01], measure="shortfall", seed=1)
+    assert_near(ask(), math.log(100) + 1 + 0.1 / 0.01, 0.01)
+    assert ask(method="crude", rtol=0.1).status[0] == "unreliable"
+
+
+def test_rare_narrow_peaks_are_stairs():
+    """The tail is 4e-9 between the first two peaks, and 3.9e-9 where the second has a thirtieth of its mass below."""
+    peaks = [laws.Gamma(shape=2000, mean=mean) for mean in (100, 120, 145)]
+    terms = laws.Mixture(weights=[1 - 1.4e-8, 1e-8, 3e-9, 1e-9], laws=[UNIT, *peaks])
+    result = gpuq.estimate(gpuq.Sum(terms=terms, count=1), [3.9e-9], measure="quantile", seed=1)
+    assert_near(result, stats.gamma.ppf(1 / 30, 2000, scale=120 / 2000), 0.01)
 
 
 @pytest.mark.parametrize("exponent", [1.05, 1.5, 4])

@@ -206,3 +206,17 @@ def test_a_level_far_below_a_typical_capacity():
     result = gpuq.estimate(model, [1 / 64], replications=1_000_000, seed=1)
     assert_agrees(result, gpuq.exact(model, [1 / 64]))
     assert result.stderr[0] < 0.0015 * result.estimate[0]
+
+
+@pytest.mark.parametrize(("unit", "steps"), [(1, 1), (1, 3), (1000, 0), (1000, 1), (0.1, 3)])
+def test_a_chain_that_seldom_rises_and_often_stays(unit, steps):
+    """Each step up is a cliff of the guide. Off the unit lattice the guide may be far too high, but must own up."""
+    arrivals = laws.Discrete(values=[0, unit, 2 * unit], probabilities=[0.3, 0.7 - 1e-7, 1e-7])
+    result = gpuq.estimate(gpuq.Lindley(arrivals=arrivals, capacity=unit), [steps * unit], replications=50_000, seed=1)
+    assert abs(result.estimate[0] - (1e-7 / 0.3) ** (steps + 1)) < 4.5 * result.stderr[0]
+    assert result.stderr[0] < 0.02 * result.estimate[0] or (unit != 1 and steps > 0)
+
+
+def test_a_far_cap_does_not_move_the_level():
+    result = gpuq.estimate(gpuq.Sum(terms=laws.Pareto(alpha=1, minimum=1, clip=1e15), count=1), [2], seed=1)
+    assert_agrees(result, [0.5])

@@ -71,7 +71,7 @@ def passage_plan(passage: Passage, steady_plan: Callable[[], Plan | None], avera
             plan = steady if steady and not plan.cutoff else plan
     bound = passage.lower_bound()
     bound = -math.log1p(-min(bound, 0.999)) if plan.is_hazard else bound
-    return replace(plan, lower_bound=bound, caveat=plan.caveat or passage.setup.caveat)
+    return replace(plan, lower_bound=max(bound, plan.lower_bound), caveat=plan.caveat or passage.setup.caveat)
 
 
 def _solve(passage: Passage) -> tuple[Guide, Extrapolation | None]:

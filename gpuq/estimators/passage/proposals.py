@@ -38,9 +38,8 @@ class Proposals:
         backward, gains = guide.backward, guide.gains
         self.backward, self.mesh, self.setup = backward, backward.mesh, backward.mesh.setup
         self.floor = max(tuning.ROW_FLOOR * guide.answer, TINY)
-        # A node of one lattice point has its cliffs in place. Raising it would draw paths away from the true routes.
         exact = self.mesh.whole & (np.diff(self.mesh.edges)[self.mesh.live] <= 1)
-        self.values = coarsen(np.where(exact, np.maximum(guide.chances, TINY), without_cliffs(guide.chances)))
+        self.values = coarsen(without_cliffs(guide.chances, exact))
         self.last_epochs = self._last_epochs(gains)
         self.row_epoch = np.searchsorted(self.last_epochs, np.arange(backward.epochs + 1))
         self.gains, self.times = gains[self.last_epochs], self.last_epochs * backward.width

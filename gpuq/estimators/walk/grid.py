@@ -105,7 +105,7 @@ class Grid:
             solution = solution.reshape(count, phases, -1)
         else:
             solution = _eliminate_downward(generators, self.kind, matrix, leak, source.T)
-        return coarsen(without_cliffs(solution.T))
+        return coarsen(without_cliffs(solution.T, self.setup.lattice & (self.widths <= 1)))
 
 
 def _solve_dominant(system: Array, right: Array) -> Array:

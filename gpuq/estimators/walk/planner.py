@@ -108,7 +108,8 @@ def _plan(solved: _Solved) -> tuple[Plan, float]:
     guide, size, grid = solved.guide, solved.size, solved.guide.grid
     setup = grid.setup
     score = plain_score(setup)
-    if overshoot_applies(setup) and setup.level > 0:
+    stays_above = setup.ceiling or setup.buffer - setup.level > tuning.OVERSHOOT_HEADROOM * max(setup.drift, setup.step)
+    if overshoot_applies(setup) and setup.level > 0 and stays_above:
         other = overshoot_score(setup, min(solved.answer / setup.factor, 1))
         heavy = setup.tail_index <= tuning.OVERSHOOT_INDEX and setup.ceiling and setup.independent
         low, high = tuning.OVERSHOOT_FIRST
@@ -129,7 +130,9 @@ def _plan(solved: _Solved) -> tuple[Plan, float]:
     steps = 20 + min(rest / kernel.window_centre, 1) * min(path or math.inf, 100 * setup.level / setup.step)
     pilot = int(np.clip(tuning.PILOT_STEPS / steps, *tuning.PILOT_RANGE)) if setup.paired else tuning.SUM_PILOT
     doubt += solved.answer * proposals.unresolved_share(kernel) + setup.unresolved_chance(solved.answer)
-    return Plan("importance", kernel, pilot=pilot, doubt=doubt), sought
+    # Where the guide is far too high, roulette ends the paths that carry the answer, and a survivor scores this much.
+    largest = kernel.window_centre * solved.answer / size
+    return Plan("importance", kernel, pilot=pilot, doubt=doubt, largest_score=largest), sought
 
 
 def _pooled_plan(setup: Setup, exact: _Solved) -> Plan | None:

@@ -11,7 +11,7 @@ from gpuq.estimators.walk.guide import Guide
 from gpuq.estimators.walk.guided import FIRST_SLOT, NARROW_GAP, WIDE_GAP, GuidedWalkPlan
 from gpuq.estimators.walk.score import WalkScore
 from gpuq.estimators.walk.setup import NO_BUFFER
-from gpuq.estimators.walk.tuning import DEFENSIVE_SHARE, TINY
+from gpuq.estimators.walk.tuning import BEHIND_SHARE, DEFENSIVE_SHARE, TINY
 from gpuq.tables.piecewise import LOWER_TAIL_RESOLUTION
 
 
@@ -63,7 +63,10 @@ class Proposals:
         return self._over_gaps(phase, gap_class, worth)
 
     def _landings(self, cells: Cells, scale: float, ceiling: Array | float) -> Array:
-        """Three points of each cell from each node. The far one errs toward the rare event, and never skips it."""
+        """Three points of each cell from each node. The far one errs toward the rare event, and never skips it.
+
+        For a law with atoms there is a fourth, from the end of the node that is furthest from that event.
+        """
         place, half = self.place[:, None], self.half_width[:, None]
         low, middle, high = (place + scale * part for part in (cells.low, cells.mean, cells.high))
         if self.setup.falls:  # rounding a node's place down also errs toward the rare event
@@ -71,7 +74,8 @@ class Proposals:
         elif scale > 0:
             high = high + half * ((cells.high > 4 * half) | (high <= 0))
             high = np.where(low - half <= ceiling, np.minimum(high, ceiling), high)
-        return np.stack([low, middle, high])
+        behind = self.edges[:-1, None] + 2 * half * self.setup.falls + scale * cells.mean
+        return np.stack([low, middle, high, *[behind] * bool((cells.low == cells.high).any())])
 
     def _score_size(self, phase: int, gap_class: int, q: Array, y: Array, drained: Array | float) -> Array:
         """Of this slot's score, for rows by node of contents q and of positions y before the last stage."""
@@ -102,13 +106,16 @@ class Proposals:
             else:
                 landing = self._landings(cells[index], stage.scale, np.inf)
                 worth = np.exp(np.interp(landing, self.place, np.log(value + TINY)))
-            worth = (worth[0] + 4 * worth[1] + worth[2]) / 6
+            worth, behind = (worth[0] + 4 * worth[1] + worth[2]) / 6, worth[3:]
             if index == 0 and self.setup.paired:  # the score depends on the capacity drawn, not only on where it leads
                 worth += self._score_size(phase, gap_class, place, landing[1], place - landing[1])
             value = (worth * cells[index].mass).sum(axis=1)
             if not rows and len(stages) != 2:
                 value += self._score_size(phase, gap_class, place + drain, place, drain)[:, 0]
-            rows.append(cells[index].cumulative(worth, DEFENSIVE_SHARE))
+            row = cells[index].cumulative(worth, DEFENSIVE_SHARE)
+            for other in behind:  # a common atom may seem to pass a cliff that it only reaches, and so hide a rare one
+                row += BEHIND_SHARE * (cells[index].cumulative(other) - row)
+            rows.append(row)
         return rows[::-1], value
 
     def _importance(self) -> tuple[Array, Array]:

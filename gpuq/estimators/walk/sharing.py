@@ -79,11 +79,12 @@ def moves_between(centres: Array, values: Array, chances: Array, theta: float, d
     return moves
 
 
-def without_cliffs(values: Array) -> Array:
+def without_cliffs(values: Array, exact: Array) -> Array:
     """Caps make cliffs, which a grid may put a node too high. Valuing a state too little is what loses paths, so each
-    node, along the last axis, gets a share of its neighbours' values."""
+    node, along the last axis, gets a share of its neighbours' values. An `exact` node, of one lattice point, has its
+    cliffs in place, and raising it would draw paths away from the true routes."""
     padded = np.pad(np.clip(np.nan_to_num(values), TINY, 1e100), [(0, 0)] * (values.ndim - 1) + [(1, 1)])
-    return np.maximum(padded[..., 1:-1], np.maximum(padded[..., :-2], padded[..., 2:]) / 4)
+    return np.maximum(padded[..., 1:-1], np.maximum(padded[..., :-2], padded[..., 2:]) / 4 * ~exact)
 
 
 def dominant_solver(system: Array) -> Callable[[Array], Array]:

@@ -15,6 +15,7 @@ MOST_DENSE_UNKNOWNS = 1800  # beyond this, block elimination is faster than one 
 
 # Sampling. Each of these trades speed where the guide is right against variance where it is wrong.
 DEFENSIVE_SHARE = 0.01  # of every proposal is the true law; also in kernels/walk/chain.h
+BEHIND_SHARE = 0.2  # of a proposal for atoms is made for the worst place within the node
 IMPORTANCE_FLOOR = 0.1  # of the answer: the least importance of a path that is still alive
 WINDOW_RATIO = 4  # the weight window's half-width; this and the next two are also in kernels/walk/window.h
 LEAST_SURVIVAL = 0.125  # of one roulette, so that one misjudged state cannot hide a path
@@ -32,6 +33,7 @@ WIDEST_AGES = 8  # no interval is trusted if a phase of a long-tailed holding ti
 OVERSHOOT_FIRST = (0.2, 4)
 OVERSHOOT_REST = 3
 OVERSHOOT_INDEX = 2.5  # ...and always for tails this heavy, where time above the level has a large variance
+OVERSHOOT_HEADROOM = 30  # never if a true buffer is fewer steps above the level: its loss term is then the noisier
 DESCENT_SHARE = 1 / 8  # of the other copy's score during a descent is noise that the guide should chase
 
 # The ceiling that stands in for an infinite buffer. A higher one has less bias and longer paths.
