@@ -12,11 +12,14 @@ from experiments.audit.drawing import GROUPS, draw
 from experiments.audit.judging import judge
 from tests.conftest import ROOT
 
+_STRIDES = {"chances": 4, "horizons": 3, "fluid_horizons": 4, "servers": 5}  # these have tests of their own too
+
 
 @pytest.mark.parametrize("group", GROUPS)
 def test_one_model_of_each_family(group):
     """A level may be 4.9 standard errors off: a false alarm in 15,000 runs of all the groups."""
-    verdicts = {family: judge(draw(family, 1), rtol=0.1, seed=1, max_seconds=4) for family in GROUPS[group]}
+    families = GROUPS[group][:: _STRIDES.get(group, 1)]
+    verdicts = {family: judge(draw(family, 1), rtol=0.1, seed=1, max_seconds=4) for family in families}
     total = sum((counts for counts, _ in verdicts.values()), Counter())
     assert total["wrong"] == 0 and total["ok"] >= total["levels"] / 2, verdicts
 

@@ -138,3 +138,17 @@ def test_fbm_with_hurst_one_half_is_the_gaussian_walk(drift, level, slots):
 def test_overloaded_fbm_over_a_long_horizon():
     result = estimate(FractionalBrownian(mean=2, std=1, hurst=0.8, capacity=1), 1e7, "tail", 1e9)
     assert result.status[0] == "ok" and result.ci_low[0] > 0.99
+
+
+@pytest.mark.parametrize(("level", "horizon", "truth"), [(0.005, 100, 201e-10 * math.exp(-0.02)), (0, 0.3, 1.6e-10)])
+def test_overlaps_that_are_far_briefer_than_a_period(level, horizon, truth):
+    """Both sources are on with a chance of 1e-10, and come to be at the rate 2e-10."""
+    model = Fluid(capacity=1.5, sources=(exponential_source(2, 1, 1, 1e5),))
+    assert_near(estimate(model, level, "overflow", horizon, rtol=0.04), truth)
+
+
+def test_sources_whose_unlike_cycles_share_a_factor_stay_out_of_step():
+    """Three phases modulo 10 lie within 0.1 of each other with a chance of 3e-4, however long the horizon."""
+    source = OnOff(count=3, peak_rate=1, on=1, off=laws.Discrete(values=(9, 19, 29, 39), probabilities=(0.25,) * 4))
+    result = estimate(Fluid(capacity=2, sources=(source,)), 0.9, "overflow", 1e6, rtol=None, replications=2000)
+    assert result.status[0] == "unreliable" and "clumps" in result.note[0]

@@ -166,6 +166,12 @@ def test_tail_exponents_of_two_servers(alpha, load, delay, exponent):
     assert family_of(model).tail_exponent(Question(model, TAIL, 0.0)) == pytest.approx(exponent)
 
 
+def test_gaps_of_infinite_mean_leave_the_wait_a_mean():
+    gaps = laws.Lomax(alpha=0.5, scale=1)
+    model = gpuq.GGc(service=laws.Lomax(alpha=2.5, mean=1), interarrival=gaps, servers=1)
+    assert family_of(model).tail_exponent(Question(model, TAIL, 0.0)) == 1.5
+
+
 def test_fixed_jobs_give_the_sojourn_an_atom():
-    models = poisson(1, 1, 2), poisson(1, 1, 2, delay="sojourn")
+    models = poisson(laws.Exponential(mean=1), 1, 2), poisson(1, 1, 2, delay="sojourn")
     assert [family_of(model).has_density(Question(model, TAIL, 0.0)) for model in models] == [True, False]

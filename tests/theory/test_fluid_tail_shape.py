@@ -35,7 +35,7 @@ def test_tail_exponent(model, horizon, exponent):
     ("on", "horizon", "expected"),
     [
         (FLOWS.duration, math.inf, True),
-        (laws.Uniform(low=0, high=2), math.inf, True),
+        (laws.Uniform(low=0, high=2), math.inf, False),
         (FLOWS.duration, 10, False),
         (laws.Lomax(alpha=2, mean=1, clip=30), math.inf, False),
         (1.5, math.inf, False),

@@ -124,10 +124,14 @@ class Goal:
         return self.variance(np.array([member.rare_length(time, 1.0) for member in self.members]))
 
     @cached_property
+    def briefest(self) -> float:
+        """Most periods under way that add to the input go on for this long."""
+        return min((float(m.law.excess.isf(0.8)) for m in self.members if m.surplus > 0), default=math.inf)
+
+    @cached_property
     def instant(self) -> float:
         """A time in which the rates seldom change, even when a rare and brief period is under way."""
-        briefest = min((float(m.law.excess.isf(0.8)) for m in self.members if m.surplus > 0), default=math.inf)
-        return min(1 / self.traffic.events_per_time, 2 * briefest)
+        return min(1 / self.traffic.events_per_time, 2 * self.briefest)
 
     @cached_property
     def window(self) -> float:

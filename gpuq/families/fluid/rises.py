@@ -36,7 +36,9 @@ class RiseGoal(Goal):
     @cached_property
     def first_horizon(self) -> float:
         quickest = max(self.level / (self.fastest - min(self.traffic.capacity, 0)), self.quickest)
-        return min(max(quickest, min(self.lag, self.instant) / 2, float(self.traffic.slotted)), self.deadline)
+        # Most of the score comes from rises that end within the lag, and at a level near 0 they may end at once.
+        least = min(self.lag, self.instant) * (0.5 if self.drift <= 0 else tuning.BRIEF_RISE)
+        return min(max(quickest, least, float(self.traffic.slotted)), self.deadline)
 
     def _need(self, times: Array, lag: float) -> Array:
         """The input beyond the mean of a rise that ends at these times, and begins as late as it may."""
@@ -124,8 +126,10 @@ def rise_goal(tail: Goal) -> RiseGoal:
     draining = tail.level / tail.drift if tail.drift > 0 else time
     as_normal = tail.typical_variance(time) / max(tail.drift + tail.level / time, 1e-100) ** 2
     tilted = max(min(time, draining) / depth, min(as_normal, max(time, tail.traffic.period)))
+    # Periods that overlap only briefly, within a lag that is longer than a drain, get no proposal.
+    least = min(tail.instant, max(draining, tuning.BRIEF_LAG * tail.briefest))
     short = _with_lag(
-        goal, max(tuning.TILTED_LAG * tilted, tail.instant), min(tuning.TILTED_LAG / depth, tuning.POWER_LAG) * draining
+        goal, max(tuning.TILTED_LAG * tilted, least), min(tuning.TILTED_LAG / depth, tuning.POWER_LAG) * draining
     )
     long = _with_lag(goal, tuning.POWER_LAG * max(draining, time))
     for _ in range(tuning.LAG_TRIES * (tail.drift > 0)):

@@ -113,3 +113,5 @@ LEAST_SCORING_SHARE = 1e-3  # if the look finds less, other routes may hide unde
 UNSETTLED = 2.5e-3  # the most allowance for that
 SHORT_PATH = 2e3  # periods: it is not worth an allowance to cut a path this short
 SETTLING_EVENTS, SETTLING_RANGE = 2e6, (40, 1000)  # the work and the replications of each look at a shorter time
+BRIEF_RISE = 0.002  # of the lag: the first horizon at a level near 0, and about the share of the answer before it
+BRIEF_LAG = 0.02  # of a brief period, at a level near 0; less: fewer overlaps are missed, and fewer paths score

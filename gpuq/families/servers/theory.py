@@ -58,13 +58,13 @@ def decay_rate(model: GGc) -> float:
 
 def long_jobs_needed(model: GGc) -> int:
     """So many must hold their servers at once to overload the others (Foss and Korshunov)."""
-    return model.servers - math.ceil(model._erlangs() * (1 - _WHOLE_LOAD)) + 1
+    return model.servers - max(math.ceil(model._erlangs() * (1 - _WHOLE_LOAD)), 1) + 1
 
 
 def tail_exponent(model: GGc) -> float:
     """At a whole-number load one job fewer leaves no drift, and chance builds the wait (Blanchet and Murthy)."""
     index, jobs, erlangs = table_of(model.service).tail_index, float(long_jobs_needed(model)), model._erlangs()
-    if jobs > 1 and abs(erlangs - round(erlangs)) <= _WHOLE_LOAD * erlangs:
+    if jobs > 1 and erlangs and abs(erlangs - round(erlangs)) <= _WHOLE_LOAD * erlangs:
         jobs = min(jobs, (jobs - 1) * min(index, table_of(model.interarrival).tail_index, 2))
     return min(jobs * (index - 1), index if model.delay == "sojourn" else math.inf)
 
