@@ -152,3 +152,13 @@ def test_sources_whose_unlike_cycles_share_a_factor_stay_out_of_step():
     source = OnOff(count=3, peak_rate=1, on=1, off=laws.Discrete(values=(9, 19, 29, 39), probabilities=(0.25,) * 4))
     result = estimate(Fluid(capacity=2, sources=(source,)), 0.9, "overflow", 1e6, rtol=None, replications=2000)
     assert result.status[0] == "unreliable" and "clumps" in result.note[0]
+
+
+def test_a_silence_of_the_fast_source_does_not_end_a_clump():
+    """Any on period of the slow source soon meets one of the fast source, and then thousands more."""
+    fast = OnOff(peak_rate=1, on=1, off=laws.Geometric(p=1 / 4.3))
+    slow = OnOff(peak_rate=1, on=laws.Geometric(p=1 / 12_000), off=laws.Geometric(p=1e-9))
+    result = estimate(
+        Fluid(capacity=1, slotted=True, sources=(fast, slow)), 0, "overflow", 9200, None, replications=2000
+    )
+    assert result.status[0] == "unreliable" and "too few paths see one begin" in result.note[0]

@@ -159,12 +159,16 @@ class Clumps:
             member.sources * member.starts * lag * float(member.law.sf(lag * max(goal.drift, 0) / member.surplus))
             for member, _ in self._raised
         )
-        # Under periods that fill the buffer a repeat is sure, but noise may put it off.
+        return min(self._beyond(lag) + making_up * (lag < goal.slowest) + self.put_off(lag), 1.0)
+
+    def put_off(self, lag: float) -> float:
+        """That share, from periods that fill the buffer: a repeat is then sure, but noise may put it off."""
+        goal = self.goal
         sets = lasting_sets(goal.climb + lag, self._raised)
         climbs = np.maximum(sets.surplus - goal.drift, 1e-100)
         delays = np.minimum(4 * goal.typical_variance(lag) / climbs**2, crossing_time(goal, sets.surplus)) + 1e-100
         put_off = (sets.surplus > goal.drift) @ np.exp(sets.log_chance - np.minimum((lag - goal.lag) / delays, 700))
-        return min(self._beyond(lag) + making_up * (lag < goal.slowest) + self.all_rises * float(put_off), 1.0)
+        return self.all_rises * float(put_off)
 
     def hazard_doubt(self, look_back: float) -> float:
         """The relative error of the hazard from paths of this length."""

@@ -172,6 +172,7 @@ def coarse_stage(goal: Goal, start: float, end: float, felt: Sensitivity, allowe
     if math.isfinite(goal.depth):  # near time 0, a short fall may end a path
         times, shares = np.append(times, end), np.append(shares, 1 if start < felt.times[np.argmax(felt.shares)] else 0)
         thetas = np.append(thetas, 0.25 / max(goal.depth + goal.drift * start, 1e-100))
+    thetas = np.minimum(thetas, 1e100)  # at a level of 0 there is no bound
     spread = float(shares * thetas**2 @ np.clip(times - start, 0, end - start))
     shift = float(shares @ thetas)
     horizon = max(end, float(felt.times[np.argmax(felt.shares)]))

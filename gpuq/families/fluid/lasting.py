@@ -64,7 +64,11 @@ def lasting_sets(time: float, raised: Iterable[tuple[Member, float]]) -> Sets:
 def crossing_time(goal: Goal, surplus: Array | float) -> Array:
     """About how long the content takes to move by the level, either way, with this surplus in the input."""
     drift, variance = np.abs(goal.drift - surplus), goal.typical_variance(goal.traffic.period)
-    return np.asarray(np.minimum(goal.level / np.maximum(drift, 1e-100), goal.level**2 / max(variance, 1e-100)))
+    drift, variance, step = np.maximum(drift, 1e-100), max(variance, 1e-100), goal.traffic.peak * goal.traffic.period
+    # A surplus that fills the buffer on average may still wait for the other sources, however low the level.
+    put_off = tuning.PUT_OFF * np.minimum(2 * variance / drift**2, (goal.level + step) ** 2 / variance)
+    crossing = np.minimum(goal.level / drift, goal.level**2 / variance)
+    return np.asarray(np.maximum(crossing, put_off * (np.asarray(surplus) > goal.drift) * (goal.drift > 0)))
 
 
 def fills(goal: Goal, surplus: Array | float, time: float) -> Array:

@@ -89,6 +89,7 @@ SCORING_SHARE = 0.2  # of the paths that reach a target; smaller: more horizons 
 RISE_STEEPNESS = 2.0  # short periods add to both ends of a rise, so leaving them out costs this many times more
 SLOW_RISE, SLOW_RISE_POWER = 1.5, 6  # a rise of over this many times the slowest crossing is rarer by this power
 LASTING = 3.0  # slowest crossings: a period that outlasts a horizon by more adds nothing to the rate of rises
+PUT_OFF = 20  # times the noise's time scale: under periods that fill the buffer, it delays a crossing by no more
 LEAST_SET_SHARE = 1e-3  # of the answer: rarer sets of lasting periods do not count as a way to cross the level
 
 # Overflow: how far back a path looks for an earlier one.
