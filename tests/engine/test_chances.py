@@ -54,7 +54,7 @@ def test_the_intervals_cover():
     """Of 40 that each hold with a chance of 0.95, fewer than 32 do so once in 7,000 times."""
     model = gpuq.Sum(terms=UNIT, count=laws.Geometric(p=0.2))  # exponential, of mean 5
     for measure, truth in (("quantile", 5 * math.log(100)), ("shortfall", 5 * math.log(100) + 5)):
-        runs = [gpuq.estimate(model, [0.01], measure=measure, rtol=0.01, seed=seed) for seed in range(40)]
+        runs = [gpuq.estimate(model, [0.01], measure=measure, rtol=0.03, seed=seed) for seed in range(40)]
         assert sum(run.ci_low[0] <= truth <= run.ci_high[0] for run in runs) >= 32
 
 

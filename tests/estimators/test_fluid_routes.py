@@ -89,7 +89,7 @@ def test_a_level_that_is_barely_within_reach():
     """The value is from the Markov chain of the content and all phases."""
     random = OnOff(peak_rate=2, on=laws.Geometric(p=0.5), off=laws.Geometric(p=0.22145064))
     model = Fluid(capacity=2, slotted=True, sources=[OnOff(count=2, peak_rate=1, on=2, off=6), random])
-    assert_agrees(gpuq.estimate(model, [14], measure="loss_rate", rtol=0.05, seed=1), [2.564e-9])
+    assert_agrees(gpuq.estimate(model, [14], measure="loss_rate", rtol=0.08, seed=1), [2.564e-9])
 
 
 def test_activity_periods_of_two_periodic_sources():

@@ -90,7 +90,7 @@ def test_tail_exponents(model, horizon, exponent):
     ("model", "horizon", "smooth"),
     [
         (GG1(service=LOMAX, interarrival=1), 10, True),
-        (GG1(service=0.5, interarrival=UNIT), math.inf, True),
+        (GG1(service=0.5, interarrival=UNIT), math.inf, False),
         (GG1(service=0.5, interarrival=UNIT), 10, False),
         (GG1(service=BATCHES, interarrival=4), math.inf, False),
         (GG1(service=LOMAX, interarrival=1, buffer=5, overflow="before_drain"), math.inf, False),

@@ -21,6 +21,7 @@ SOLVABLE = [
     if name.startswith(("mg1", "mm1", "onoff-pme", "modulated", "two-time", "two-streams")) or "zipf" in name
 ]
 SOLVABLE += ["dam-lomax", "onoff-loss", "exponential-sources", "rare-huge-jobs", "two-routes", "index-near-one"]
+SOLVABLE += ["sum-of-20", "rare-catastrophe"]
 
 
 def model_facts(model):
