@@ -33,7 +33,7 @@ def _quantile(tail: Tail, chance: float, high: float, whole: bool) -> float:
     return high
 
 
-def _shortfall(tail: Tail, chance: float, quantile: float, whole: bool) -> float:
+def _shortfall(tail: Tail, chance: float, quantile: float, whole: bool, top: float) -> float:
     require(quantile, "there is no scale to start the integral from")
     total, left, width = quantile, quantile, quantile / 32
     for _ in range(400 if whole else 16):
@@ -42,6 +42,7 @@ def _shortfall(tail: Tail, chance: float, quantile: float, whole: bool) -> float
         else:
             total += width / 2 * float(_WEIGHTS @ [tail(left + width * (1 + node) / 2) for node in _NODES]) / chance
             left, width = left + width, 2 * width
+        require(tail(left) > 0 or left >= top, "the solver gives 0 where it has lost its digits")
         if left * tail(left) / chance < _LEFT_OUT * total / 8:
             further = 4 * left * sum(4**k * abs(tail(4**k * left)) for k in range(1, 3 if whole else 8)) / chance
             require(further < _LEFT_OUT * total, "a rarer cause lies further out")
@@ -58,7 +59,10 @@ def _of_family(rng: Generator, *families: Callable[[Generator], Case]) -> Case:
     chances = [min(case.values[-1] * log_uniform(rng, low, high), 0.1) for low, high in ((1.05, 3), (10, 1e7))]
     values = [_quantile(tail, chance, case.estimate["levels"][-1], whole) for chance in chances]
     if (measure := one_of(rng, "quantile", "shortfall")) == "shortfall":
-        values = [_shortfall(tail, *pair, whole) for pair in zip(chances, values, strict=True)]
+        values = [
+            _shortfall(tail, *pair, whole, case.model.get("buffer", math.inf))
+            for pair in zip(chances, values, strict=True)
+        ]
     return Case(case.model, {"measure": measure, "levels": chances}, values, 0.0 if whole else max(_DOUBT, case.doubt))
 
 
