@@ -220,3 +220,10 @@ def test_a_chain_that_seldom_rises_and_often_stays(unit, steps):
 def test_a_far_cap_does_not_move_the_level():
     result = gpuq.estimate(gpuq.Sum(terms=laws.Pareto(alpha=1, minimum=1, clip=1e15), count=1), [2], seed=1)
     assert_agrees(result, [0.5])
+
+
+def test_work_that_spills_in_a_rare_slow_phase_drains_slowly():
+    states = [laws.Discrete(values=[0, 2], probabilities=[1 - p, p]) for p in (0.15, 0.45)]
+    arrivals = gpuq.Modulated(transitions=[[1 - 1e-6, 1e-6], [1e-3, 1 - 1e-3]], states=states)
+    model = gpuq.Lindley(arrivals=arrivals, capacity=1)
+    assert_agrees(gpuq.estimate(model, [5], rtol=0.004, seed=1), gpuq.exact(model, [5]))

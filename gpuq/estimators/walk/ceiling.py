@@ -14,10 +14,11 @@ import math
 
 import numpy as np
 
-from gpuq.arrays import geometric_grid
+from gpuq.arrays import Array, geometric_grid
 from gpuq.estimators.walk.setup import Setup
 
 _LATTICE_PERIODS = 5040  # has every small divisor
+_SLOWEST_DRAIN = 0.01  # of a typical capacity: at a lesser drift, noise ends a descent
 
 
 def descent_error(setup: Setup, headroom: float) -> tuple[float, float]:
@@ -51,10 +52,19 @@ def _periodicity(setup: Setup, headroom: float) -> float:
     return math.exp(headroom / 2 / reach * log_modulus[int(_LATTICE_PERIODS / reach) :].max())
 
 
-def ceiling_bias(setup: Setup, answer: float, halfway: float, spilt: float) -> float:
-    """`halfway` is P_B(Q > (x + B) / 2), and `spilt` is L / drift."""
+def _slow_draining(setup: Setup, headroom: float, spills: Array) -> float:
+    """By what share the time to drain is wrong, if work spills mostly in a rare phase that lasts while it drains."""
+    rates = np.maximum(-setup.mean_change, _SLOWEST_DRAIN * setup.drain)
+    lasting = (setup.mean_change < 0) & (setup.phase_bias > headroom / 4)
+    blame = np.maximum(spills / max(spills.sum(), 1e-300) - 2 * setup.initial, 0)
+    return float((blame * lasting) @ np.abs(min(setup.drift, 1e100) / rates - 1))
+
+
+def ceiling_bias(setup: Setup, answer: float, halfway: float, spilt: float, spills: Array) -> float:
+    """`halfway` is P_B(Q > (x + B) / 2), `spilt` is L / drift, and `spills` splits it by the phase where it began."""
     headroom = setup.buffer - setup.level
     work, per_height = descent_error(setup, headroom)
+    per_height += _slow_draining(setup, headroom, spills)
     descents = 2 * halfway / headroom  # per unit of work drained, since each spends half its time above halfway
     time_above = descents * work + per_height * spilt / (1 + spilt)
     if setup.measure != "pmf":

@@ -111,12 +111,16 @@ class Guide:
             value += np.where(within, gap * self._at(self.slope[phase], upper - gap / 2), np.abs(across))
         return value * (gap > 0)
 
-    def after_first_step(self) -> float:
-        """Expected importance once the older copy has moved."""
+    def by_first_phase(self) -> Array:
+        """Each phase's part of the importance that is expected once the older copy has moved."""
         grid, setup, ahead = self.grid, self.grid.setup, self.before_transition()
-        return sum(
-            float(share * (masses * ahead(phase, setup.start + values, setup.start)).sum())
-            for phase, share in enumerate(setup.initial)
-            for values, masses in [grid.change[grid.kind[phase]]]
-            if share
+        return np.array(
+            [
+                share and float(share * (masses * ahead(phase, setup.start + values, setup.start)).sum())
+                for phase, share in enumerate(setup.initial)
+                for values, masses in [grid.change[grid.kind[phase]]]
+            ]
         )
+
+    def after_first_step(self) -> float:
+        return float(self.by_first_phase().sum())

@@ -89,7 +89,7 @@ def _solve_under_ceiling(setup: Setup) -> _Solved:
     size, spilt = below + score.loss * lost, lost / setup.drift
     answer = size / (1 + spilt)
     guide = guides[2].plus(abs(_residual(score, answer).loss), guides[1])
-    return _Solved(guide, size, answer, ceiling_bias(setup, answer, min(high, 1), spilt))
+    return _Solved(guide, size, answer, ceiling_bias(setup, answer, min(high, 1), spilt, guides[1].by_first_phase()))
 
 
 def _mean(guide: Guide, score: WalkScore) -> float:
