@@ -93,7 +93,7 @@ def _rise_plan(look: FirstLook, clumps: Clumps, end: float, caveat: str) -> Plan
     # A rise that is not repeated scores for every age, so the sample must hold some, however rare they are.
     needed = tuning.FEWEST_RISES / look.scoring
     # The first look counts repeats as rises, and says nothing of how rare true ones are if most are repeats.
-    if needed > tuning.MOST_PILOT or clumps.put_off(look.margin) > 1:
+    if needed > tuning.MOST_PILOT or (look.rate and clumps.put_off(look.margin) > 1):
         caveat, needed = _RARE_ENDS, 0
     if clumps.chance_doubt(end) > tuning.MOST_BIAS:
         caveat = _CLUMPED
