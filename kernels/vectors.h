@@ -77,6 +77,27 @@ GPUQ_INLINE Words counting_from(u64 first) {
 }
 
 // columns[j][i] = rows[i][j]. Whole rows and shuffles are several times faster than gathers.
+#if defined(__AVX2__) && !defined(__AVX512F__)
+#define GPUQ_FIRSTS 0, 4, 2, 6
+#define GPUQ_SECONDS 1, 5, 3, 7
+GPUQ_INLINE Reals two_pairs(const double* low, const double* high) {
+  typedef double Two __attribute__((vector_size(16), aligned(8)));
+  Reals both;
+  __asm__("vmovupd %1, %x0\n\tvinsertf128 $1, %2, %0, %0"
+          : "=&x"(both)
+          : "m"(*(const Two*)low), "m"(*(const Two*)high));
+  return both;
+}
+
+// Shuffles across the halves of a register are slow here, so the loads put the halves in place.
+GPUQ_INLINE void transpose(const double* const* rows, Reals* columns) {
+  GPUQ_UNROLL
+  for (int j = 0; j < 8; j += 2) {
+    const Reals even = two_pairs(rows[0] + j, rows[2] + j), odd = two_pairs(rows[1] + j, rows[3] + j);
+    columns[j] = GPUQ_INTERLEAVE(even, odd, GPUQ_FIRSTS), columns[j + 1] = GPUQ_INTERLEAVE(even, odd, GPUQ_SECONDS);
+  }
+}
+#else
 GPUQ_INLINE void transpose(const double* const* rows, Reals* columns) {
   constexpr int half = kRegisterWidth / 2;
   GPUQ_UNROLL
@@ -97,6 +118,19 @@ GPUQ_INLINE void transpose(const double* const* rows, Reals* columns) {
   }
 }
 #endif
+#endif
+
+// -ln u, to 12 digits: a few times quicker than a table. With u = 2^k m and m within a factor of sqrt 2 of 1,
+// ln m = 2 artanh((m - 1) / (m + 1)).
+GPUQ_INLINE double unit_exponential(double u) {
+  const u64 raised = (u64)bits_of(u) + (0x3FF0000000000000ull - 0x3FE6A09E667F3BCDull);  // less the bits of sqrt(1/2)
+  const double k = real_from(0x4330000000000000ull | raised >> 52) - (0x1p52 + 1023);
+  const double m = real_from((raised & 0xFFFFFFFFFFFFFull) + 0x3FE6A09E667F3BCDull), z = (m - 1) / (m + 1);
+  const double s = z * z, s2 = s * s;
+  const double series =
+      (2 + s * (2. / 3)) + s2 * (2. / 5 + s * (2. / 7)) + s2 * s2 * ((2. / 9 + s * (2. / 11)) + s2 * (2. / 13));
+  return k * -0.6931471805599453 - z * series;
+}
 
 // The largest index below `count` whose value is not above `target`, else 0. May read 16 values past the last.
 GPUQ_INLINE int search(const double* values, int count, double target) {
