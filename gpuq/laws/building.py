@@ -18,6 +18,8 @@ def as_law(value: Any) -> Law:
         if not 0 <= value <= MAX_MAGNITUDE:
             raise InputError(f"must be a finite number of at least 0, not {value}")
         return Constant(value=value)
+    if hasattr(value, "support") and hasattr(value, "components"):  # SciPy's mixture; each part gets its own table
+        value = {"law": "mixture", "weights": value.weights.tolist(), "laws": value.components}
     if hasattr(value, "support"):
         return ScipyLaw.wrap(value)
     return build_tagged(value, "law", tuple(sorted(_tagged(Law), key=lambda law: law.__name__)))

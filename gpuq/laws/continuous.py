@@ -9,6 +9,7 @@ from pydantic import Field
 from gpuq.arrays import Array
 from gpuq.errors import InputError
 from gpuq.laws.base import Law
+from gpuq.laws.incomplete_gamma import gamma_tail
 from gpuq.spec import MAX_MAGNITUDE, Finite, NonNegative, Positive
 
 
@@ -65,9 +66,7 @@ class Gamma(_Scaled):
         return math.log(self.shape)
 
     def _sf(self, x: Array) -> Array:
-        from scipy.special import gammaincc
-
-        return gammaincc(self.shape, self._unit(x))
+        return gamma_tail(self.shape, self._unit(x), upper=True)
 
     def _memoryless(self) -> bool:
         return self.shape == 1

@@ -8,6 +8,7 @@ from pydantic import Field
 from gpuq.arrays import Array
 from gpuq.errors import InputError
 from gpuq.laws.base import Law
+from gpuq.laws.incomplete_gamma import gamma_tail
 from gpuq.spec import Amounts, NonNegative, Positive, Probabilities, Whole
 from gpuq.tables.tabulated import atom_tails
 
@@ -42,9 +43,7 @@ class Poisson(_Counting):
     mean: Annotated[NonNegative, Field(le=1e9)]
 
     def _sf(self, x: Array) -> Array:
-        from scipy.special import gammainc
-
-        return gammainc(x + 1, self.mean)
+        return gamma_tail(x + 1, self.mean, upper=False)
 
     def _maximum(self) -> float:
         return np.inf if self.mean else 0.0

@@ -14,6 +14,8 @@ from gpuq.tables.piecewise import tail_integral
 from gpuq.tables.tabulated import DEEPEST, LARGEST, power_remainder, tabulate
 
 _TRUSTED_DOWN_TO = 1e-3  # many of SciPy's survival functions are 1 - cdf; further out the density is summed instead
+_GAP_PROBES = 2.0 ** (np.arange(320) / 16)  # multiples of the tail's apparent end, where a further mode may lie
+_MISSING_MASS = 1e-7  # between the summed density and the survival function; SciPy's own quadrature errs by 1e-8
 
 
 class ScipyLaw(Law):
@@ -59,8 +61,7 @@ class ScipyLaw(Law):
         return super()._keys() | label
 
     def _lattice(self) -> bool:
-        frozen = _frozen(self)
-        return hasattr(frozen, "pmf") and bool(frozen.pmf(frozen.median()) > 0)
+        return _is_discrete(self)
 
     def _direct_sf(self, x: Array) -> Array:
         frozen = _frozen(self)
@@ -72,7 +73,7 @@ class ScipyLaw(Law):
         return np.nan_to_num(np.asarray(values, dtype=float), posinf=0)
 
     def _sf(self, x: Array) -> Array:
-        if np.isfinite(self._maximum()):
+        if not _sums_density(self):
             return self._direct_sf(x)
         start, integral = _far_tail(self)
         x = np.asarray(x)
@@ -81,8 +82,13 @@ class ScipyLaw(Law):
         return np.where(x < start, self._direct_sf(np.minimum(x, start)), integral(x))
 
     def _breaks(self) -> Array:
-        joint = [] if self._lattice() or np.isfinite(self._maximum()) else [_far_tail(self)[0]]
-        return np.array([float(_frozen(self).support()[0]), *joint])
+        joint = [_far_tail(self)[0]] if _sums_density(self) and not self._lattice() else []
+        return np.array([float(_frozen(self).support()[0]), *joint, *self._bin_edges()])
+
+    def _bin_edges(self) -> Array:
+        """Of a histogram, whose far bins are too narrow to be found by probing."""
+        edges = getattr(getattr(self.source, "dist", self.source), "_hbins", None)
+        return np.empty(0) if edges is None else np.interp(edges, edges[[0, -1]], self.source.support())
 
     def _maximum(self) -> float:
         return float(_frozen(self).support()[1])
@@ -95,7 +101,7 @@ class ScipyLaw(Law):
 
     def _tail_index(self) -> float:
         slopes = np.diff(self._depths()[1]) / np.log(2) if np.isinf(self._maximum()) else np.empty(0)
-        steady = len(slopes) > 6 and abs(slopes[-1] / slopes[-4] - 1) < 1e-3
+        steady = len(slopes) > 6 and abs(slopes[-1] - slopes[-4]) < 1e-3 * slopes[-4]
         return float(np.round(slopes[-1], 6)) if steady else np.inf
 
     def _subexponential(self) -> bool:
@@ -121,22 +127,64 @@ def _frozen(law: ScipyLaw) -> Any:
 
 
 @lru_cache(maxsize=256)
+def _is_discrete(law: ScipyLaw) -> bool:
+    """The newer classes have both a pdf and a pmf, and the pmf of a transformed one recurses without end."""
+    frozen = _frozen(law)
+    if not hasattr(frozen, "pmf"):
+        return False
+    median = frozen.median()
+    return bool((not hasattr(frozen, "pdf") or np.isinf(frozen.pdf(median))) and frozen.pmf(median) > 0)
+
+
+@lru_cache(maxsize=256)
+def _sums_density(law: ScipyLaw) -> bool:
+    """A bounded law keeps SciPy's survival function if its density has a pole at the top, or is too noisy to sum."""
+    low, top = map(float, _frozen(law).support())
+    if np.isinf(top):
+        return True
+    near, nearer = law._density(top - np.maximum((top - low) * np.array([1e-8, 1e-12]), np.spacing(top)))
+    try:
+        return bool((law._lattice() or nearer <= 1.001 * near) and _far_tail(law))
+    except InputError:
+        return False
+
+
+def _end_of_density(law: ScipyLaw, end: float) -> float:
+    """A point from `end` on, beyond which it is negligible."""
+    if np.isfinite(law._maximum()):
+        return law._maximum() + law._lattice()
+    while end < LARGEST:
+        probes = np.floor(end * _GAP_PROBES) if law._lattice() else end * _GAP_PROBES
+        probes = probes[(probes * law._density(probes) > DEEPEST / 1000) & (probes < LARGEST)]
+        if not probes.size:
+            break
+        end = 2 * float(probes[-1])
+    return end
+
+
+@lru_cache(maxsize=256)
 def _far_tail(law: ScipyLaw) -> tuple[float, Any]:
     """Where the density takes over, and its integral from any point on."""
     frozen, lattice = _frozen(law), law._lattice()
     quantile = frozen.isf if hasattr(frozen, "isf") else frozen.iccdf
     start = float(frozen.support()[0] if lattice else quantile(_TRUSTED_DOWN_TO))
     low = max(start, 1.0) if lattice else start
-    end = max(low, float(frozen.median()))
-    while end < LARGEST and end * law._density(np.array(end)) > DEEPEST / 1000:
-        end *= 2
+    peak = max(low, float(frozen.median()))  # an edge there shows the fit a law that is narrow beside its size
+    end = _end_of_density(law, peak)
     floor = DEEPEST / 1e6 / end
     table = tabulate(
         lambda x: np.where(x < start, 0, np.maximum(law._density(np.maximum(x, start)), floor)),
-        np.array([start]),
+        np.append([start, peak], law._bin_edges()),
         low,
         end,
         lattice,
         tolerance=5e-9,
     )
-    return start, tail_integral(table, power_remainder(table, np.inf) if end >= LARGEST else 0.0)
+    integral = tail_integral(table, power_remainder(table, np.inf) if end >= LARGEST else 0.0)
+    summed, stated = float(integral(np.array(start))), 1.0 if lattice else float(law._direct_sf(np.array(start)))
+    if abs(summed - stated) > _MISSING_MASS:
+        raise InputError(
+            f"{law.name} has a chance of {stated:.7g} from {start:g} on, but its density sums to {summed:.7g} there; "
+            "if it has narrow peaks, write it as a mixture"
+        )
+    return start, integral

@@ -78,6 +78,51 @@ def test_tail_and_stop_loss_keep_six_digits_at_any_depth(law, tail, stop_loss):
         np.testing.assert_allclose([law.stop_loss(x), table.stop_loss(x)], float(area), rtol=1e-6)
 
 
+@pytest.mark.parametrize("mean", [1e5, 1e9])
+def test_large_poisson_means_and_gamma_shapes(mean):
+    for deviations in (-3, 0, 5, 15):
+        k = int(mean + deviations * mean**0.5) + 1
+        ratios = np.cumprod(mean / (k + np.arange(1, 12 * mean**0.5)))
+        tail = float(mp.exp(k * mp.log(mean) - mean - mp.loggamma(k + 1))) * (1 + ratios.sum())
+        np.testing.assert_allclose(table_of(laws.Poisson(mean=mean)).sf(k - 1), tail, rtol=1e-6)
+        np.testing.assert_allclose(1 - laws.Gamma(shape=k, scale=1).sf(mean), tail, rtol=1e-6, atol=1e-15)
+
+
+class TwoModes(stats.rv_continuous):
+    """Exponential, but for a chance of 1e-4 near 10,000."""
+
+    def _pdf(self, x, width):
+        return 0.9999 * np.exp(-x) + 1e-4 * stats.norm.pdf(x, 1e4, width)
+
+    def _cdf(self, x, width):
+        return -0.9999 * np.expm1(-x) + 1e-4 * stats.norm.cdf(x, 1e4, width)
+
+
+SCIPY_TAILS = {
+    "bounded, whose own tail is 1 - cdf": (lambda: stats.boltzmann(1, 100), 60, np.exp(-61)),
+    "bounded and continuous": (lambda: stats.triang(0.5), 1 - 1e-5, 2e-10),
+    "a pole at the top": (lambda: stats.beta(1, 0.5), 1 - 1e-8, 1e-4),
+    "narrow beside its size": (lambda: stats.nbinom(1e9, 0.5), 1e9 - 1, 0.5),
+    "a lone far bin": (lambda: stats.rv_histogram(([1e9 - 1] + [0] * 9000 + [1, 0], np.arange(9004))), 50, 1e-9),
+    "a mode beyond a gap": (lambda: TwoModes(a=0)(500), 1000, 1e-4),
+    "transformed": (lambda: stats.exp(stats.Normal()), np.exp(9), stats.norm.sf(9)),
+    "mixed": (lambda: stats.Mixture([stats.Uniform(a=a, b=a + 1) for a in (0, 1e6)], weights=[1, 1e-20]), 50, 1e-20),
+}
+
+
+@pytest.mark.parametrize("name", SCIPY_TAILS)
+def test_scipy_laws_keep_their_far_tails(name):
+    if name in ("transformed", "mixed"):
+        pytest.importorskip("scipy", minversion="1.15")
+    build, x, tail = SCIPY_TAILS[name]
+    np.testing.assert_allclose(table_of(as_law(build())).sf(x), tail, rtol=1e-6)
+
+
+def test_a_scipy_law_whose_peak_cannot_be_found_is_refused():
+    with pytest.raises(InputError, match="its density sums to"):
+        table_of(as_law(TwoModes(a=0)(1e-3)))
+
+
 def between(low, high):
     return st.floats(low, high).map(lambda value: float(f"{value:.3g}"))
 
