@@ -116,6 +116,12 @@ class Tabulated:
             return [1.0]
         return list(self.sf.edges[1:][np.diff(self.sf.rows[:, 2]) < 0])
 
+    @cached_property
+    def atoms(self) -> Array:
+        """All its values, if the table lists them; else none."""
+        listed = self.end >= self.maximum and flat_rows(self.sf.rows).all()
+        return self.sf.edges[1:][(np.diff(self.sf.rows[:, 2]) < 0) & listed]
+
     def stop_loss_at(self, x: float) -> float:
         return float(self.integral(np.array(x))) if x < self.maximum else 0.0
 

@@ -210,11 +210,35 @@ def test_a_level_far_below_a_typical_capacity():
 
 @pytest.mark.parametrize(("unit", "steps"), [(1, 1), (1, 3), (1000, 0), (1000, 1), (0.1, 3)])
 def test_a_chain_that_seldom_rises_and_often_stays(unit, steps):
-    """Each step up is a cliff of the guide. Off the unit lattice the guide may be far too high, but must own up."""
+    """Each step up is a cliff of the guide, whatever the unit."""
     arrivals = laws.Discrete(values=[0, unit, 2 * unit], probabilities=[0.3, 0.7 - 1e-7, 1e-7])
     result = gpuq.estimate(gpuq.Lindley(arrivals=arrivals, capacity=unit), [steps * unit], replications=50_000, seed=1)
     assert abs(result.estimate[0] - (1e-7 / 0.3) ** (steps + 1)) < 4.5 * result.stderr[0]
-    assert result.stderr[0] < 0.02 * result.estimate[0] or (unit != 1 and steps > 0)
+    assert result.stderr[0] < 0.02 * result.estimate[0]
+
+
+@pytest.mark.parametrize(
+    ("unit", "measure", "level", "overflow"),
+    [(1500, "pmf", 9, "after_drain"), (0.3, "tail", 9.5, "before_drain"), (0.1, "loss_rate", 12, "after_drain")],
+)
+def test_a_lattice_of_any_step_is_run_as_the_unit_lattice(unit, measure, level, overflow):
+    def queue(step):
+        arrivals = laws.Discrete(values=[0, 3 * step, 7 * step], probabilities=[0.9, 0.0999, 1e-4])
+        buffer = math.inf if measure == "loss_rate" else 14 * step
+        return Lindley(arrivals=arrivals, capacity=2 * step, buffer=buffer, overflow=overflow)
+
+    result = gpuq.estimate(queue(unit), [level * unit], measure=measure, replications=20_000, seed=1)
+    truth = gpuq.exact(queue(1), [level], measure=measure)[0] * (unit if measure == "loss_rate" else 1)
+    assert abs(result.estimate[0] - truth) < 4.5 * result.stderr[0] < 0.15 * truth
+
+
+def test_crude_allows_for_a_slow_state_that_it_has_not_met():
+    """The state gives a third of the answer, and 95% of such runs miss it. No seed raises a false alarm."""
+    states = [laws.Discrete(values=[0, 2], probabilities=[0.7, 0.3]), 2]
+    arrivals = Modulated(transitions=[[1 - 1e-11, 1e-11], [1e-7, 1 - 1e-7]], states=states)
+    model = Lindley(arrivals=arrivals, capacity=1, buffer=20)
+    result = gpuq.estimate(model, [9], method="crude", replications=500, seed=1)
+    assert result.ci_high[0] > gpuq.exact(model, [9])[0]
 
 
 def test_a_far_cap_does_not_move_the_level():

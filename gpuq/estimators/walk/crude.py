@@ -86,6 +86,16 @@ class CrudeWalkPlan(Kernel):
         return outcomes
 
 
+def _score_of_a_spell(setup: Setup) -> float:
+    """About what one replication scores if it meets the phase with the most work to come, however rare that is."""
+    if not setup.chains or not np.isfinite(setup.mean_change).all():
+        return 0.0
+    work = float(setup.phase_bias.max()) / tuning.CRUDE_WINDOW
+    if setup.measure == "loss":
+        return setup.factor * min(work, max(float(setup.mean_change.max()), setup.step))
+    return setup.factor * min(work / max(abs(setup.drift), tuning.TINY), 1)
+
+
 def crude_plan(setup: Setup) -> Plan:
     lower_bound, setup = setup.lower_bound(), setup.without_offset()
     laws, index = distinct([law for stage in setup.stages for law in stage.laws])
@@ -114,4 +124,5 @@ def crude_plan(setup: Setup) -> Plan:
         doubt=setup.factor * (unseen if setup.measure == "loss" or not unseen else unseen / (setup.drift + unseen)),
         caveat=INFINITE_VARIANCE if unbounded and setup.tail_index <= 2 else "",
         lower_bound=lower_bound,
+        largest_score=_score_of_a_spell(setup),
     )

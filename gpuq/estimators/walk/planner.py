@@ -15,6 +15,7 @@ from gpuq.estimators.walk.proposals import Proposals
 from gpuq.estimators.walk.score import WalkScore, overshoot_applies, overshoot_score, plain_score
 from gpuq.estimators.walk.setup import Setup
 from gpuq.estimators.walk.tuning import TINY
+from gpuq.estimators.walk.unit_lattice import on_unit_lattice
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,8 @@ class _Solved:
 
 
 def guided_plan(setup: Setup, lower_bound: float = 0.0) -> Plan:
-    lower_bound, setup = max(lower_bound, setup.lower_bound()), setup.without_offset()
+    lower_bound = max(lower_bound, setup.lower_bound())
+    setup, unit = on_unit_lattice(setup.without_offset())
     solved = _solve(setup)
     plan, steps = _plan(solved)
     if steps > tuning.SHORTEST_POOLED_PATH:
@@ -38,7 +40,8 @@ def guided_plan(setup: Setup, lower_bound: float = 0.0) -> Plan:
     if least > tuning.MOST_RESIDUE_PATHS:
         caveat = "the common values share a factor that rare ones lack, and the estimator cannot aim at one residue"
     pilot = max(plan.pilot, int(least)) if not caveat else plan.pilot
-    return replace(plan, lower_bound=lower_bound, caveat=caveat, pilot=pilot, minimum=max(plan.minimum, int(least)))
+    minimum, cutoff = max(plan.minimum, int(least)), unit * plan.cutoff
+    return replace(plan, lower_bound=lower_bound, caveat=caveat, pilot=pilot, minimum=minimum, cutoff=cutoff)
 
 
 def _residue_chance(setup: Setup) -> float:

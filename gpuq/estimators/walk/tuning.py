@@ -11,6 +11,7 @@ NODES_ACROSS_LEVEL = 96  # at the least; they crowd geometrically toward 0, the 
 NODE_GROWTH = 0.15  # ...each this much wider than the last,
 NODES_PER_END = 120  # or more, to keep to this many
 MOST_ATOMS = 400  # of the change in one step, before they are pooled
+MOST_LATTICE_PARTS = 100  # of the least amount, in a step common to all; a finer lattice is as good as none
 MOST_DENSE_UNKNOWNS = 1800  # beyond this, block elimination is faster than one dense system
 
 # Sampling. Each of these trades speed where the guide is right against variance where it is wrong.
