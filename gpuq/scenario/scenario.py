@@ -26,6 +26,7 @@ from gpuq.spec import (
     Whole,
     Word,
     normal_word,
+    parts_of,
     plain,
     plain_list,
     replaced,
@@ -194,16 +195,7 @@ class Scenario(Spec):
 
 
 def stored_samples(value: Any) -> dict[str, Array]:
-    if isinstance(value, Empirical):
-        return value.samples.stored()
-    if isinstance(value, Spec):
-        value = [getattr(value, name) for name in type(value).model_fields]
-    parts = (
-        [stored_samples(item) for item in value if not isinstance(item, float)]
-        if isinstance(value, list | tuple)
-        else []
-    )
-    return {key: data for part in parts for key, data in part.items()}
+    return {key: data for law in parts_of(value, Empirical) for key, data in law.samples.stored().items()}
 
 
 def _opened(value: Any) -> Any:
