@@ -1,7 +1,7 @@
 """Quantiles and shortfalls of a tail that a formula or a solver gives."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from gpuq.engine.curve.points import Shape
@@ -46,19 +46,16 @@ def exact_of_chances(question: Question, chances: list[float]) -> tuple[str, lis
     if has_no_mean(question, shape := shape_of(curve)):
         return NO_MEAN, [math.inf] * len(chances)
 
-    def solved(solve: Callable[[list[float]], list[float]], levels: list[float]) -> list[float]:
+    def solve(levels: list[float]) -> list[float]:
         try:
             name, values = exact_values(curve, levels)
         except NotApplicable as reason:
             reasons.append(str(reason))
-            return [math.nan] if len(levels) == 1 else [solve([level])[0] for level in levels]
+            found = [math.nan] if len(levels) == 1 else [solve([level])[0] for level in levels]
+            require(set(names) - {"certain"} or len(reasons) < 3, reasons[0])
+            return found
         names.append(name)
         return values.tolist()
-
-    def solve(levels: list[float]) -> list[float]:
-        values = solved(solve, levels)
-        require(set(names) - {"certain"} or len(reasons) < 3, reasons[0] if reasons else "")
-        return values
 
     values = read_function(solve, shape, question.measure == SHORTFALL, chances, _SOLVER_RTOL)
     require(not any(map(math.isnan, values)), reasons[0] if reasons else "the solver's tail does not give four digits")
