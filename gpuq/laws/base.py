@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeGuard, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -69,6 +69,9 @@ class Law(Spec):
         return (table.integral(whole) - (inside - whole) * table.sf(whole) + np.maximum(-points, 0))[()]
 
 
+LawT = TypeVar("LawT", bound=Law)
+
+
 @lru_cache(maxsize=1024)
 def table_of(law: Law) -> Tabulated:
     clipped = law.clip is not None and law.clip < law._maximum()
@@ -114,6 +117,11 @@ class Constant(Law):
 
     def __repr__(self) -> str:
         return f"{self._keys():g}"
+
+
+def is_unclipped(law: Law, kind: type[LawT]) -> TypeGuard[LawT]:
+    """Whether the closed forms of that kind of law hold for it."""
+    return isinstance(law, kind) and law.clip is None
 
 
 def memoryless(law: Law) -> bool:

@@ -16,7 +16,7 @@ from gpuq.families.recursion.model import Recursion
 from gpuq.families.recursion.modulated import Modulated
 from gpuq.families.sum.model import SumTail, geometric_sum
 from gpuq.laws import Geometric
-from gpuq.laws.base import Law, memoryless, table_of
+from gpuq.laws.base import Law, is_unclipped, memoryless, table_of
 from gpuq.laws.markov import MAX_STATES, stationary, stochastic
 from gpuq.tables.tabulated import Tabulated
 
@@ -24,7 +24,7 @@ from gpuq.tables.tabulated import Tabulated
 def _holding(law: Law) -> Holding:
     if table_of(law).maximum == 1:
         return 1.0
-    return law.p if isinstance(law, Geometric) and law.clip is None else table_of(law)
+    return law.p if is_unclipped(law, Geometric) else table_of(law)
 
 
 def _longest_spell(holding: Tabulated, usual: float) -> float:

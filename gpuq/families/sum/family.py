@@ -15,13 +15,13 @@ from gpuq.families.sum.theory import heavy_or_light, one_big_term
 from gpuq.families.sum.transform import transform_values
 from gpuq.families.traces import DRAWS_AT_ONCE, MAX_DRAWS, Extent, draw_values
 from gpuq.laws import Geometric, Poisson
-from gpuq.laws.base import table_of
+from gpuq.laws.base import is_unclipped, table_of
 from gpuq.theory.statement import Statement
 
 
 def _as_sum(question: Question[Sum]) -> SumTail:
     count = question.model.count
-    ratio = 1 - count.p if isinstance(count, Geometric) and count.clip is None else None
+    ratio = 1 - count.p if is_unclipped(count, Geometric) else None
     return SumTail(table_of(question.model.terms), table_of(count), question.level, 1.0, ratio)
 
 
@@ -49,7 +49,7 @@ class SumFamily(Family[Sum]):
 
     def has_density(self, question: Question[Sum]) -> bool:
         count = question.model.count  # gaps between its likely values would be stairs in the tail
-        is_even = table_of(count).constant or (isinstance(count, Poisson | Geometric) and count.clip is None)
+        is_even = table_of(count).constant or is_unclipped(count, Poisson) or is_unclipped(count, Geometric)
         return is_even and table_of(question.model.terms).is_spread
 
     def asymptote(self, question: Question[Sum]) -> Statement:

@@ -14,7 +14,7 @@ from gpuq.arrays import Array
 from gpuq.families.measures import PMF, Measure
 from gpuq.families.sum.model import Sum
 from gpuq.laws import Geometric, Poisson
-from gpuq.laws.base import Law, table_of
+from gpuq.laws.base import Law, is_unclipped, table_of
 from gpuq.theory.statement import NotApplicable, require
 
 _PADDING = 4  # the grid is this many times as long as the level
@@ -36,9 +36,9 @@ def _one_less_generating(count: Law, deficit: Array) -> Array:
     if table.constant:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.nan_to_num(-np.expm1(table.mean * _log1p(-deficit)), nan=1)
-    if isinstance(count, Poisson) and count.clip is None:
+    if is_unclipped(count, Poisson):
         return -np.expm1(-table.mean * deficit)
-    if isinstance(count, Geometric) and count.clip is None:
+    if is_unclipped(count, Geometric):
         return deficit / (count.p + (1 - count.p) * deficit)
     most = int(table.isf(1e-17))
     require(most * len(deficit) <= _MOST_PRODUCTS, "the count has too many values for the transform")
