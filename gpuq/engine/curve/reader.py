@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 from gpuq.arrays import geometric_grid
 from gpuq.engine.curve import tuning
@@ -46,6 +47,7 @@ def _plateau(law: Tabulated) -> float:
     return float(sf[1:][(sf[1:] > sf[:-1] / 4) & (sf[1:] > 1e3 * tuning.LEAST_TAIL)].min(initial=1))
 
 
+@lru_cache(maxsize=1024)  # every chance and every checkpoint asks again
 def shape_of(curve: Question) -> Shape:
     family, whole, top = family_of(curve.model), is_lattice(curve.model), _top(curve)
     return Shape(
