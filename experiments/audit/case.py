@@ -53,20 +53,20 @@ def ladder(top: float, *, whole: bool = False) -> list[float]:
     return sorted({math.floor(step) if whole else step for step in steps if step <= top})
 
 
-def _last_above(value: Callable[[float], float], levels: list[float], chance: float) -> float:
+def last_above(value: Callable[[float], float], levels: list[float], chance: float) -> float:
     return levels[max(bisect_left(levels, True, key=lambda level: value(level) < chance) - 1, 0)]
 
 
 def rare_and_common(rng: Generator, solved: Solved, levels: list[float]) -> Case:
     """One level near 1e-8, or the highest; and one anywhere below it."""
-    rare = _last_above(cache(solved.value), levels, log_uniform(rng, 1e-11, 1e-5))
+    rare = last_above(cache(solved.value), levels, log_uniform(rng, 1e-11, 1e-5))
     return solved.at([one_of(rng, *levels[: levels.index(rare) + 1]), rare])
 
 
 def two_routes(rng: Generator, solved: Callable[[float], Solved], levels: list[float]) -> Case:
     """`solved(r)` has a second route to overflow, in proportion to r <= 1. It is set to rival the first."""
     first, trial = solved(1e-30), 1e-7
-    level = _last_above(first.value, levels, log_uniform(rng, 1e-10, 1e-3))
+    level = last_above(first.value, levels, log_uniform(rng, 1e-10, 1e-3))
     alone = first.value(level)
     added = solved(trial).value(level) - alone
     require(alone > RAREST and added > 0, "one of the routes does not reach the level")

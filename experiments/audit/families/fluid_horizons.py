@@ -9,9 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from experiments.audit.case import RAREST, Case, Table, _last_above, ladder, log_uniform, one_of
+from experiments.audit.case import RAREST, Case, Table, ladder, last_above, log_uniform, one_of
 from experiments.audit.families import parts
-from experiments.audit.families.fluid import _fast, _heavy, _light_sources, _link, _mean_and_peak, _one_suffices, _sized
+from experiments.audit.families.fluid import (
+    fast_source,
+    heavy_source,
+    link,
+    link_that_one_overloads,
+    mean_and_peak,
+    sized_link,
+    some_light_sources,
+)
 from experiments.audit.families.parts import exponential, geometric, light, lomax, on_off, whole
 from experiments.audit.solvers.horizons import SlottedFromEmpty, gaussian_tail_after
 from experiments.audit.solvers.power_laws import with_lomax
@@ -64,7 +72,7 @@ class _Within:
 
     def somewhere(self, rng: Generator, top: float) -> Case:
         levels = [0, *(level for level in ladder(top) if level < self.table.get("buffer", math.inf))]
-        return self.at(_last_above(self.roughly, levels, _chance(rng)))
+        return self.at(last_above(self.roughly, levels, _chance(rng)))
 
 
 def _chance(rng: Generator) -> float:
@@ -96,30 +104,32 @@ def _heavy_case(rng: Generator, model: Table, longest: float, error: float) -> C
 
 
 def horizon_light(rng: Generator) -> Case:
-    return _anywhere(rng, _sized(rng, _light_sources(rng)))
+    return _anywhere(rng, sized_link(rng, some_light_sources(rng)))
 
 
 def horizon_many(rng: Generator) -> Case:
-    source = _fast(rng, 1) | {"count": whole(rng, 15, 100)}
+    source = fast_source(rng, 1) | {"count": whole(rng, 15, 100)}
     spread = 1 / math.sqrt(source["count"])
-    return _anywhere(rng, _sized(rng, [source], 0.5 * spread, min(3 * spread, 0.8)), 1e3)
+    return _anywhere(rng, sized_link(rng, [source], 0.5 * spread, min(3 * spread, 0.8)), 1e3)
 
 
 def horizon_flows(rng: Generator) -> Case:
-    sources = [parts.flows(log_uniform(rng, 0.1, 20), 1, exponential(1)), *[_fast(rng, 1)] * whole(rng, 0, 1)]
-    return _anywhere(rng, _sized(rng, sources))
+    sources = [parts.flows(log_uniform(rng, 0.1, 20), 1, exponential(1)), *[fast_source(rng, 1)] * whole(rng, 0, 1)]
+    return _anywhere(rng, sized_link(rng, sources))
 
 
 def horizon_one_period(rng: Generator) -> Case:
     """One long period suffices, or needs the help of light sources."""
-    sources = [_heavy(rng, 1.2, 3.5), *[_fast(rng, 2)] * whole(rng, 0, 1)]
-    return _heavy_case(rng, one_of(rng, _one_suffices, _one_suffices, _sized)(rng, sources), 1e12, 1e-3)
+    sources = [heavy_source(rng, 1.2, 3.5), *[fast_source(rng, 2)] * whole(rng, 0, 1)]
+    return _heavy_case(
+        rng, one_of(rng, link_that_one_overloads, link_that_one_overloads, sized_link)(rng, sources), 1e12, 1e-3
+    )
 
 
 def horizon_two_periods(rng: Generator) -> Case:
     """The horizons stop where a Lomax law would need too many phases."""
-    source = _heavy(rng, 1.2, 2.5, count=2)
-    horizon, model = log_uniform(rng, 30, 1e5), _sized(rng, [source], 0.5, 0.9)
+    source = heavy_source(rng, 1.2, 2.5, count=2)
+    horizon, model = log_uniform(rng, 30, 1e5), sized_link(rng, [source], 0.5, 0.9)
     return _Within.of(model, _measure(rng), horizon, horizon / 300, 4e-3).somewhere(rng, horizon)
 
 
@@ -127,18 +137,18 @@ def horizon_mixtures(rng: Generator) -> Case:
     """Periods and silences on scales many decades apart."""
     off = one_of(rng, exponential(rng.uniform(2, 8)), parts.wide_mixture(rng, 5), lomax(rng.uniform(1.2, 2.5), 5))
     source = on_off(1 if off["law"] == "lomax" else whole(rng, 1, 3), 1, parts.wide_mixture(rng, 1), off)
-    return _heavy_case(rng, _sized(rng, [source, *[_fast(rng, 2)] * whole(rng, 0, 1)]), 1e11, 1e-3)
+    return _heavy_case(rng, sized_link(rng, [source, *[fast_source(rng, 2)] * whole(rng, 0, 1)]), 1e11, 1e-3)
 
 
 def horizon_overload(rng: Generator) -> Case:
     """Loads from just under 1 to 3, some with a finite buffer."""
     sources, measure = (
-        one_of(rng, _light_sources(rng), [_fast(rng, 30)], [_heavy(rng, 1.3, 3)]),
+        one_of(rng, some_light_sources(rng), [fast_source(rng, 30)], [heavy_source(rng, 1.3, 3)]),
         one_of(rng, "tail", "overflow"),
     )
     load = one_of(rng, rng.uniform(0.95, 1.05), rng.uniform(1, 1.3), rng.uniform(1, 3))
     horizon = log_uniform(rng, 1, one_of(rng, 300, 1e4, 1e9))
-    model = _link(sources, _mean_and_peak(sources)[0] / load)
+    model = link(sources, mean_and_peak(sources)[0] / load)
     if horizon > 1e4:
         return _Within.of(model, measure, horizon, horizon / 30, 1e-3).at(one_of(rng, *ladder(300)))
     model |= {"buffer": one_of(rng, *ladder(horizon)[-20:])} if rng.random() < 0.3 else {}
@@ -146,7 +156,9 @@ def horizon_overload(rng: Generator) -> Case:
 
 
 def horizon_finite_buffer(rng: Generator) -> Case:
-    model = _sized(rng, one_of(rng, _light_sources(rng), [_heavy(rng, 1.2, 3), _fast(rng, 1)]), 0, 0.6)
+    model = sized_link(
+        rng, one_of(rng, some_light_sources(rng), [heavy_source(rng, 1.2, 3), fast_source(rng, 1)]), 0, 0.6
+    )
     buffer = one_of(rng, *ladder(300)[25:])
     within = _Within.of(model | {"buffer": buffer}, "tail", buffer * log_uniform(rng, 1, 100), 100 * buffer, 1e-3)
     return within.at(buffer * one_of(rng, 0, 0.5, 0.75, 31 / 32))
@@ -154,8 +166,8 @@ def horizon_finite_buffer(rng: Generator) -> Case:
 
 def horizon_slow_source(rng: Generator) -> Case:
     """Beside fast sources, a slow one that is seldom on: alone enough or not, as one source or as flows or a regime."""
-    model = _sized(rng, [_fast(rng, 6)], 0.15, 0.7)
-    peak = (model["capacity"] - _mean_and_peak(model["sources"])[0]) * log_uniform(rng, 0.2, 3)
+    model = sized_link(rng, [fast_source(rng, 6)], 0.15, 0.7)
+    peak = (model["capacity"] - mean_and_peak(model["sources"])[0]) * log_uniform(rng, 0.2, 3)
     length, share = log_uniform(rng, 10, 1e7), log_uniform(rng, 1e-9, 0.03)
     switch, leave = 1 / (1 + length), share / (1 + length)
     moves = [[1 - leave, leave, 0], [switch, 0, 1 - switch], [0, 1, 0]]
@@ -188,8 +200,8 @@ def _slotted_sources(rng: Generator) -> list[Table]:
 
 def horizon_slotted(rng: Generator) -> Case:
     sources, measure = _slotted_sources(rng), _measure(rng)
-    mean, peak = _mean_and_peak(sources)
-    table = _link(sources, max(round(mean + rng.uniform(-0.1, 0.7) * (peak - mean)), 1)) | {"slotted": True}
+    mean, peak = mean_and_peak(sources)
+    table = link(sources, max(round(mean + rng.uniform(-0.1, 0.7) * (peak - mean)), 1)) | {"slotted": True}
     slots = math.ceil(_horizon(rng, measure))
     table |= {"buffer": whole(rng, 5, 50)} if measure == "tail" and slots > 10 else {}
     model: Any = as_model(table)
@@ -197,7 +209,7 @@ def horizon_slotted(rng: Generator) -> Case:
     value: Callable[[Any], float] = cache(
         lambda x: queue.overflow(x, slots) if measure == "overflow" else queue.tail(x, model.buffer, slots)
     )
-    level = _last_above(value, ladder(400 // len(queue.net) - 1, whole=True), _chance(rng))
+    level = last_above(value, ladder(400 // len(queue.net) - 1, whole=True), _chance(rng))
     return _case(table, measure, slots, level, value(level), 1e-5)
 
 

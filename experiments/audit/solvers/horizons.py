@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from experiments.audit.solvers.slots import Chain, _chain
+from experiments.audit.solvers.slots import Chain, chain_of
 from gpuq.arrays import Array
 from gpuq.theory.statement import require
 
@@ -28,7 +28,7 @@ def _after(start: Array, step: Array, count: int) -> Array:
 class SlottedFromEmpty:
     def __init__(self, sources: Any, capacity: int, top: float) -> None:
         """`top` is the longest period that must be right."""
-        self.input = reduce(Chain.__add__, [_chain(source, top) for source in sources])
+        self.input = reduce(Chain.__add__, [chain_of(source, top) for source in sources])
         self.net = self.input.amounts.argmax(axis=1) - capacity
 
     def _law(self, most: int, slots: int, *, stays: bool) -> Array:

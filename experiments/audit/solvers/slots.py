@@ -84,7 +84,7 @@ def _flows(source: gpuq.PoissonFlows) -> Chain:
     return Chain(moves, number.pmf(k), np.eye(int(k[-1] * source.peak_rate) + 1)[k * int(source.peak_rate)])
 
 
-def _chain(part: Any, top: float) -> Chain:
+def chain_of(part: Any, top: float) -> Chain:
     match part:
         case gpuq.OnOff():
             amounts = [_always(0), _always(part.peak_rate)]
@@ -103,7 +103,7 @@ class SlottedQueue:
 
     def __init__(self, parts: Any, capacity: Array, top: float) -> None:
         """`capacity` is a pmf, and `top` the highest level that will be asked for."""
-        self.input = chain = reduce(Chain.__add__, [_chain(part, top) for part in parts])
+        self.input = chain = reduce(Chain.__add__, [chain_of(part, top) for part in parts])
         self.net = net = np.array([np.convolve(pmf, capacity[::-1]) for pmf in chain.amounts])
         self.zero = zero = len(capacity) - 1
         # A state is a direction, a phase, and the units still to go after this one.
