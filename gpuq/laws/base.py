@@ -12,6 +12,8 @@ from gpuq.errors import InputError
 from gpuq.spec import Finite, NonNegative, Spec
 from gpuq.tables.tabulated import LARGEST, Tabulated
 
+_LEAST_VALUE, _MOST_UNDERFLOW = 1e-290, 1e-9  # with a larger share under it, a table would need subnormal pieces
+
 
 class Law(Spec):
     clip: NonNegative | None = None
@@ -76,6 +78,8 @@ LawT = TypeVar("LawT", bound=Law)
 def table_of(law: Law) -> Tabulated:
     clipped = law.clip is not None and law.clip < law._maximum()
     top = float(law.clip or 0) if clipped else law._maximum()
+    if law.sf(0.0) - law.sf(_LEAST_VALUE) > _MOST_UNDERFLOW * law.sf(0.0):
+        raise InputError(f"too much of {law!r} lies under {_LEAST_VALUE:g} to compute with; use a larger shape")
     sf, breaks, lattice = law._sf, law._breaks(), law._lattice()
     if lattice and top != np.floor(top):
         whole = law._replace(clip=np.ceil(top))

@@ -209,3 +209,11 @@ def test_laws_are_immutable_and_keyword_only():
         laws.Exponential(mean=1).mean = 2
     with pytest.raises(TypeError):
         laws.Exponential(1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_law_that_underflows_is_refused_without_warnings():
+    assert table_of(laws.Gamma(shape=0.031, mean=1)).mean == pytest.approx(1, rel=1e-9)
+    for shape in (0.025, 0.01):
+        with pytest.raises(InputError, match="use a larger shape"):
+            table_of(laws.Gamma(shape=shape, mean=1))
