@@ -1,15 +1,11 @@
-// The delay of one customer, with those ahead drawn from a mixture of proposals. Twin of families/servers/aimed.py.
-//
-// The customers ahead come in stages. Within a stage a proposal gives each cell of a law its own chance, so the counts
-// of the cells give the path's density under every proposal, and the weight is 1 / (their mixture).
-//
-// With Poisson arrivals a stage holds the jobs that start within a span of time, so a path that has built a long wait
-// hurries on, and ends once the level is sure to be passed. Otherwise it holds a number of customers.
+// The delay of one customer, with those ahead drawn from a mixture of proposals. Twin of families/servers/aimed.py,
+// which describes it.
 #pragma once
 #include "philox.h"
-#include "servers/cell_index.h"
+#include "sampler.h"
 #include "servers/pool.h"
 #include "servers/quantiles.h"
+#include "servers/steering.h"
 
 struct AimedServersPlan {
   GPUQ_FIELDS_AimedServersPlan;
@@ -18,46 +14,145 @@ struct AimedServersPlan {
 struct AimedServersKernel {
   typedef AimedServersPlan Plan;
   static constexpr int kBatch = kVectorWidth > 1 ? 64 : 1;
-  static constexpr int kService = 0, kGaps = 1;  // the sampler's choices
+  static constexpr int kService = 0, kGaps = 1, kOwnService = 2;  // the sampler's choices
   Draws draws;
   Pool pool;
   double now, steps;
+  double level;           // that the wait must pass
   double ahead;           // with Poisson arrivals, the time until the customer comes, as the stage began
   double length, latest;  // the stage ends after so much time or so many customers, or if none can start by then
+  double jobs;            // that the proposal draws for each true one
   u64 draw;               // within the stage
   int proposal, stage;
+  int tilt, gap_tilt, steered_row;
 
-  // The scratch memory holds the free times, then these, then a CellIndex for each law.
+  // The scratch memory holds the free times, and then these.
   static GPUQ_INLINE double* log_densities(const Plan& plan, double* scratch) { return scratch + plan.free_words; }
   static GPUQ_INLINE double* counts(const Plan& plan, double* scratch) {
     return scratch + plan.free_words + plan.first_density.size;
   }
   static GPUQ_INLINE int cells(const Plan& plan) { return (int)(plan.sampler.cells[0] + plan.sampler.cells[1]); }
-  GPUQ_INLINE i64 row(const Plan& plan) const { return proposal * plan.extent.size + stage; }
+  static GPUQ_INLINE const double* sums(const Plan& plan, int choice, i64 row) {
+    return &plan.sampler.cumulative[plan.sampler.first_row[choice] + row * (plan.sampler.cells[choice] + 1)];
+  }
+
+  GPUQ_INLINE bool is_coarse(const Plan& plan) const { return stage < plan.fluid.size; }
+  GPUQ_INLINE int unsteered(const Plan& plan) const { return (int)(plan.first_row[stage + 1] - plan.first_row[stage]); }
+  GPUQ_INLINE i64 row(const Plan& plan, int choice) const {
+    if (proposal < unsteered(plan)) return plan.first_row[stage] + proposal;
+    return plan.first_row[plan.extent.size] + (choice == kService ? steered_row : gap_tilt);
+  }
 
   GPUQ_INLINE void start(const Plan& plan, const Random& random, double* scratch) {
-    proposal = search(plan.cumulative_share.data(), (int)plan.first_density.size, random.pair(0, 0).first);
+    const Pair u = random.pair(0, 0);
+    const int proposals = (int)plan.first_density.size;
+    proposal = search(plan.cumulative_share.data(), proposals, u.first);
     FreeTimes{scratch, (int)plan.servers}.empty();
-    for (int j = 0; j < plan.first_density.size; ++j) log_densities(plan, scratch)[j] = plan.first_density[j];
+    for (int j = 0; j < proposals; ++j) log_densities(plan, scratch)[j] = plan.first_density[j];
     for (int cell = 0; cell < cells(plan); ++cell) counts(plan, scratch)[cell] = 0;
+    level = plan.level;
+    if (plan.own_log_ratio.size) {
+      const Biased own = plan.sampler.bias(kOwnService, proposal, u.second);
+      level -= plan.sampler.value(kOwnService, own.uniform);
+      for (int j = 0; j < proposals; ++j)
+        log_densities(plan, scratch)[j] += plan.own_log_ratio[own.cell * proposals + j];
+    }
     pool = {0, 0};
-    now = steps = 0, draw = 0, stage = 0, ahead = plan.first_ahead;
+    now = steps = 0, draw = 0, stage = tilt = gap_tilt = steered_row = 0, ahead = plan.first_ahead;
     set_limits(plan);
   }
 
   GPUQ_INLINE void set_limits(const Plan& plan) {
-    latest = plan.poisson ? ahead - plan.extent[stage] : kNever;
-    length = plan.poisson ? lesser(latest, ahead) : plan.extent[stage];
+    const double extent = plan.extent[stage];
+    latest = plan.poisson ? ahead - extent * (extent < 0 ? level : 1) : kNever;
+    length = plan.poisson ? lesser(latest, ahead) : extent;
   }
 
-  // Values of the first `count` uniforms, and their cells.
+  GPUQ_INLINE double earliest(const Plan& plan, const double* scratch) const {
+    return is_coarse(plan) ? pool.earliest(scratch, (int)plan.servers) : scratch[0];
+  }
+
+  // The tilt of the gaps that goes with one of the jobs, if so many servers are busy.
+  GPUQ_INLINE int gap_tilt_for(const Plan& plan, int trial, double left, double busy) const {
+    return plan.steering.gap_tilts(plan.steering.rise[plan.steering.row(trial, left)] * busy);
+  }
+
+  // `left` is a guess at the time from the next start to the deadline.
+  GPUQ_INLINE double deadline(const Plan& plan, int trial, double left) const {
+    if (plan.poisson) return level + ahead;
+    return level + plan.customers[stage] * plan.steering.gap[gap_tilt_for(plan, trial, left, (double)plan.servers)];
+  }
+
+  // Whether, under this tilt, more customers come in time than start by the deadline.
+  GPUQ_INLINE bool is_enough(const Plan& plan, const double* scratch, int trial, double left) const {
+    const Steering& steering = plan.steering;
+    const double end = deadline(plan, trial, left);
+    const int listed = is_coarse(plan) ? pool.held : (int)plan.servers;
+    double starts = (plan.servers - listed) * steering.starts(trial, end - pool.level);
+    for (int i = 0; i < listed; ++i) starts += steering.starts(trial, end - scratch[i]);
+    return starts + steering.margin[trial] <= (plan.poisson ? ahead * steering.rate[trial] : plan.customers[stage]);
+  }
+
+  GPUQ_INLINE void steer(const Plan& plan, const double* scratch) {
+    const Steering& steering = plan.steering;
+    const double first = earliest(plan, scratch), customers = plan.customers[stage];
+    const double guess = level + customers * steering.gap[gap_tilt] - first;
+    tilt = steering.least(tilt, [&](int trial) { return is_enough(plan, scratch, trial, guess); });
+    double left = deadline(plan, tilt, guess) - first;
+    if (plan.poisson) {
+      left -= (latest - first) / 2;
+    } else {
+      const double coming = customers - plan.customers[stage + 1];
+      int busy = 0;
+      for (int i = 0; i < plan.servers; ++i) busy += is_coarse(plan) || scratch[i] > 0;
+      gap_tilt = gap_tilt_for(plan, tilt, guess, lesser(busy + (coming + 1) / 2, (double)plan.servers));
+      left = greater(left - square_root(customers) * steering.gap_spread[gap_tilt], left / 2);
+      left *= 1 - (coming - 1) / (2 * customers);
+    }
+    steered_row = (int)steering.row(tilt, left);
+  }
+
+  // For each true customer: the jobs of a steered stage that are drawn one by one, and its lumps.
+  GPUQ_INLINE double steered_jobs(const Plan& plan) const {
+    const double* sum = sums(plan, kService, plan.first_row[plan.extent.size] + steered_row);
+    if (!is_coarse(plan)) return sum[plan.sampler.cells[kService]];
+    return sum[plan.large[stage]] + plan.lumps[stage] * exponential(lump_log_ratio(plan));
+  }
+  GPUQ_INLINE double lump_log_ratio(const Plan& plan) const {
+    return lesser(plan.steering.price[steered_row] * plan.lump[stage], 1.0);
+  }
+
+  GPUQ_INLINE void begin_stage(const Plan& plan, const double* scratch) {
+    if (unsteered(plan) < plan.first_density.size) steer(plan, scratch);
+    jobs = proposal < unsteered(plan) ? sums(plan, kService, row(plan, kService))[plan.sampler.cells[kService]]
+                                      : steered_jobs(plan);
+    if (is_coarse(plan)) draws.open(1 + stage);
+  }
+
+  // Turns uniforms into values of the proposal, and gives their cells. The searches go side by side, to overlap.
   template <int kCount>
-  GPUQ_INLINE void draw_values(const Plan& plan, double* scratch, int choice, double* u, int count, double* values,
-                               int* found) {
-    double* memory = counts(plan, scratch) + cells(plan) + choice * (CellIndex::kWords + plan.sampler.cells[kService]);
-    const CellIndex index = {plan.sampler, choice, row(plan), memory};
-    if (kCount > kVectorWidth && draw == 0) index.build();
-    index.bias_all(kCount > kVectorWidth, u, count, found);
+  GPUQ_INLINE void draw_values(const Plan& plan, int choice, double* u, double* values, int* found) const {
+    const double *sum = sums(plan, choice, row(plan, choice)),
+                 *edge = &plan.sampler.edges[plan.sampler.first_edge[choice]];
+    const int all = (int)plan.sampler.cells[choice];
+    constexpr int kSide = kCount < 8 ? kCount : 8;
+    for (int i = 0; i < kCount; ++i) u[i] *= sum[all];
+    for (int start = 0; start < kCount; start += kSide) {
+      const i64* at[kSide];
+      GPUQ_UNROLL
+      for (int i = 0; i < kSide; ++i) at[i] = (const i64*)sum;
+      for (int count = all, half; count > 1; count -= half) {
+        half = count >> 1;
+        GPUQ_UNROLL
+        for (int i = 0; i < kSide; ++i) at[i] = at[i][half] <= bits_of(u[start + i]) ? at[i] + half : at[i];
+      }
+      GPUQ_UNROLL
+      for (int i = 0; i < kSide; ++i) found[start + i] = (int)(at[i] - (const i64*)sum);
+    }
+    for (int i = 0; i < kCount; ++i) {
+      const int cell = found[i];
+      u[i] = edge[cell] + (u[i] - sum[cell]) * ((edge[cell + 1] - edge[cell]) / (sum[cell + 1] - sum[cell]));
+    }
     quantiles_into<kCount>(plan.sampler.quantile(choice), u, values);
   }
 
@@ -69,17 +164,17 @@ struct AimedServersKernel {
     random.block<kCount>(1 + stage, draw, u, v);
     double time = now, *seen = counts(plan, scratch);
     if (plan.poisson) {
-      exponentials_into<kCount>(plan.gap[row(plan)], u, arrivals);
+      exponentials_into<kCount>(plan.mean_gap / jobs, u, arrivals);
       const double end = length;
       for (int i = 0; i < kCount; ++i) arrivals[i] = time += arrivals[i], count += time < end;
       time = lesser(time, end);
     } else {
       count = (int)lesser(length - draw, (double)kCount);
-      draw_values<kCount>(plan, scratch, kGaps, u, count, sizes, found);
+      draw_values<kCount>(plan, kGaps, u, sizes, found);
       double* seen_gaps = seen + plan.sampler.cells[kService];
       for (int i = 0; i < count; ++i) arrivals[i] = time, time += sizes[i], seen_gaps[found[i]] += 1;
     }
-    draw_values<kCount>(plan, scratch, kService, v, count, sizes, found);
+    draw_values<kCount>(plan, kService, v, sizes, found);
     count = FreeTimes{scratch, (int)plan.servers}.serve(arrivals, sizes, count, latest, u);
     for (int i = 0; i < count; ++i) seen[found[i]] += 1;
     steps += count, draw += count;
@@ -90,30 +185,53 @@ struct AimedServersKernel {
 
   // In a coarse stage: the fluid up to the next large job or lump, and then that. Returns whether the stage goes on.
   GPUQ_INLINE bool serve_large_job(const Plan& plan, const Random& random, double* scratch) {
-    if (draw == 0) draws.open(1 + stage);
     const Pair u = draws.pair(random, draw++);
-    const double next = lesser(now + unit_exponential(u.first) * plan.gap[row(plan)], length);
+    const double next = lesser(now + unit_exponential(u.first) * (plan.mean_gap / jobs), length);
     pool.flow(scratch, (int)plan.servers, now, next - now, plan.fluid[stage]);
     now = next, steps += 1;
     if (next == length) return false;
-    const Biased job = plan.sampler.bias(kService, row(plan), u.second);
-    counts(plan, scratch)[job.cell] += 1;
-    if (job.cell == plan.sampler.cells[kService] - 1)
+    if (u.second * jobs >= sums(plan, kService, row(plan, kService))[plan.large[stage]]) {
+      counts(plan, scratch)[plan.sampler.cells[kService] - 1] += 1;
       pool.pour(scratch, (int)plan.servers, plan.lump[stage]);
-    else
+    } else {
+      const Biased job = plan.sampler.bias(kService, row(plan, kService), u.second * jobs);
+      counts(plan, scratch)[job.cell] += 1;
       pool.take(scratch, plan.sampler.value(kService, job.uniform));
+    }
     return pool.earliest(scratch, (int)plan.servers) <= latest;
   }
 
+  // Of the stage that has just ended, to the true law.
+  GPUQ_INLINE double steered_log_ratio(const Plan& plan, const double* seen) const {
+    const Steering& steering = plan.steering;
+    const int sizes = (int)plan.sampler.cells[kService], gaps = (int)plan.sampler.cells[kGaps];
+    const int drawn = is_coarse(plan) ? (int)plan.large[stage] : sizes;
+    const double* ratios = &steering.size_log_ratio[(i64)steered_row * sizes];
+    double total = 0;
+    for (int cell = 0; cell < drawn; ++cell) total += seen[cell] * ratios[cell];
+    if (is_coarse(plan)) {
+      const double true_jobs = plan.sampler.edges[drawn] + plan.lumps[stage];
+      return total + seen[sizes - 1] * lump_log_ratio(plan) - now / plan.mean_gap * (steered_jobs(plan) - true_jobs);
+    }
+    if (plan.poisson) return total - now / plan.mean_gap * (steered_jobs(plan) - 1);
+    for (int cell = 0; cell < gaps; ++cell)
+      total += seen[sizes + cell] * steering.gap_log_ratio[gap_tilt * gaps + cell];
+    return total + length * unit_exponential(steered_jobs(plan));
+  }
+
   GPUQ_INLINE void end_stage(const Plan& plan, double* scratch) {
-    const int proposals = (int)plan.first_density.size, all_cells = cells(plan);
+    const int own = unsteered(plan), all_cells = cells(plan);
     double *GPUQ_RESTRICT seen = counts(plan, scratch), *GPUQ_RESTRICT density = log_densities(plan, scratch);
-    if (plan.poisson || stage < plan.fluid.size) seen[all_cells - 1] = now;
-    const double* ratios = &plan.log_ratio[(i64)stage * all_cells * proposals];
-    for (int cell = 0; cell < all_cells; ++cell, ratios += proposals) {
+    if (own < plan.first_density.size) {
+      const double ratio = steered_log_ratio(plan, seen);
+      for (int j = own; j < plan.first_density.size; ++j) density[j] += ratio;
+    }
+    if (plan.poisson || is_coarse(plan)) seen[all_cells - 1] = now;
+    const double* ratios = &plan.log_ratio[plan.first_row[stage] * all_cells];
+    for (int cell = 0; cell < all_cells; ++cell, ratios += own) {
       const double count = seen[cell];
       if (count == 0) continue;
-      for (int j = 0; j < proposals; ++j) density[j] += count * ratios[j];
+      for (int j = 0; j < own; ++j) density[j] += count * ratios[j];
       seen[cell] = 0;
     }
     FreeTimes{scratch, (int)plan.servers}.restart_clock(now);
@@ -130,28 +248,28 @@ struct AimedServersKernel {
         pool.dissolve(scratch, times.servers, plan.small_jobs, plan.rest), times.arrange();
       if (stage == plan.extent.size) return false;
       set_limits(plan);
-      const double earliest = stage < plan.fluid.size ? pool.earliest(scratch, times.servers) : scratch[0];
-      if (length > 0 && earliest <= latest) return true;
+      if (length > 0 && earliest(plan, scratch) <= latest) return true;
     }
   }
 
   GPUQ_INLINE bool serve(const Plan& plan, const Random& random, double* scratch) {
-    if (stage < plan.fluid.size) return serve_large_job(plan, random, scratch);
-    const double customers = plan.poisson ? length / plan.gap[row(plan)] : length;
-    if (kBatch > kVectorWidth && customers < kBatch / 2) return serve_customers<kVectorWidth>(plan, random, scratch);
+    if (is_coarse(plan)) return serve_large_job(plan, random, scratch);
+    const double customers = plan.poisson ? (length - now) * jobs / plan.mean_gap : length - draw;
+    if (kBatch > kVectorWidth && customers < kBatch * 3 / 4)
+      return serve_customers<kVectorWidth>(plan, random, scratch);
     return serve_customers<kBatch>(plan, random, scratch);
   }
 
   GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* scratch, Outcome& outcome) {
+    if (draw == 0) begin_stage(plan, scratch);
     if (serve(plan, random, scratch)) return false;
     end_stage(plan, scratch);
     if (next_stage(plan, scratch)) return false;
-    const double room = plan.level + ahead - scratch[0];
-    const double chance = plan.own_service.size ? plan.own_service[0](room) - plan.unaided : room < 0;
+    const bool is_late = scratch[0] > level + ahead;
     double mixture = 0;
-    for (int j = 0; chance != 0 && j < plan.first_density.size; ++j)
+    for (int j = 0; is_late && j < plan.first_density.size; ++j)
       mixture += exponential(log_densities(plan, scratch)[j]);
-    outcome = {plan.unaided + (chance != 0 ? chance / mixture : 0), 0, steps + 1};
+    outcome = {plan.unaided + (is_late ? 1 / mixture : 0), 0, steps + 1};
     return true;
   }
 };

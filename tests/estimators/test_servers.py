@@ -68,10 +68,11 @@ def test_the_second_copy_removes_the_start_up_bias():
     assert abs(scores.mean() - gpuq.exact(model, [0.5])[0]) < 4.9 * scores.std() / len(scores) ** 0.5 < 0.1
 
 
-def test_the_weights_of_all_paths_have_a_mean_of_one():
-    kernel = replace(plan_of(poisson(LOMAX, 2.5, 4), 30, "importance").kernel, level=-1.0)
-    weights = open_backend("cpu", 1).run(kernel, 1, 0, 4000, Pace())[:, 0]
-    assert abs(weights.mean() - 1) < 4.9 * weights.std() / len(weights) ** 0.5 < 0.6 and weights.max() < 101
+def test_steering_keeps_the_scores_even():
+    """A fixed tilt, however well chosen, has a relative variance of about 10 at this chance of 5e-15."""
+    model = poisson(two_kinds(8, 0.1), 5, 16)
+    scores = open_backend("cpu", 1).run(plan_of(model, 20).kernel, 1, 0, 2000, Pace())[:, 0] / gpuq.exact(model, [20])
+    assert scores.var() < 3 and abs(scores.mean() - 1) < 4.9 * scores.std() / len(scores) ** 0.5
 
 
 def test_one_server_is_a_gg1_queue():

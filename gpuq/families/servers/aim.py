@@ -2,7 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from gpuq.arrays import Array
+from gpuq.families.servers import tuning
+
+_LARGEST_EXPONENT = 9  # a route of a millionth of the answer then still counts as small
+
+
+def mistiming(luck: Array, ratio: float) -> Array:
+    """Roughly, the relative variance that comes of windows which can open only at times this far apart."""
+    return np.asarray(np.expm1(np.minimum((1 + tuning.MISTIMED_LUCK * luck) * np.log(ratio), _LARGEST_EXPONENT)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,14 +11,16 @@ import numpy as np
 from gpuq.arrays import Array, geometric_grid
 from gpuq.estimators.cells import Cells
 from gpuq.families.servers import tuning
-from gpuq.tables.tabulated import Tabulated
+from gpuq.families.servers.renewals import size_thresholds
+from gpuq.tables.tabulated import LARGEST, Tabulated
 
 _TILTS = geometric_grid(1e-24, 1e16, 1.1)  # times the rate of arrivals
 
 
 def gap_cells(gaps: Tabulated, strongest_tilt: float) -> Cells:
     """As fine among the short gaps as this tilt needs."""
-    body = gaps.isf(np.append(np.linspace(0, 1, tuning.GAP_CELLS + 1)[1:-1], tuning.LONG_GAP_CHANCES))
+    body = size_thresholds(gaps, LARGEST)
+    body = body[gaps.sf(body) > tuning.RAREST_GAP]
     short = gaps.isf(1 - tuning.SHORT_GAP_CHANCES)
     return Cells.cut(gaps, np.append(body, short[(short - gaps.offset) * strongest_tilt > tuning.FLAT_TILT]))
 

@@ -44,11 +44,12 @@ def _sensitivities(station: Station, found: Survey, times: Array, variance: floa
     return total
 
 
-def coarsening_of(station: Station, found: Survey, stages: Stages) -> Coarsening:
+def coarsening_of(station: Station, level: float, found: Survey, stages: Stages) -> Coarsening:
     """The cheapest whose error is small enough. Where paths stay long, a larger error is the price of an answer."""
     cells, customers, rate, mean = stages.cells, np.diff(stages.edges), station.rate, station.service.mean
     times = np.array([line.ahead(stages.edges) for line in stages.timelines])
     levels = np.array([[aim.level] for aim in found.aims])
+    times *= np.where(times < 0, levels / max(level, 1e-300), 1)  # late stages shrink with the wait that is needed
     left = (levels + np.maximum(times[:, :-1], 0))[found.parts >= tuning.PROTECTED_PART * found.parts.max()].min(
         axis=0
     )[:, None]
@@ -79,7 +80,7 @@ def coarsening_of(station: Station, found: Survey, stages: Stages) -> Coarsening
     lumps = kept / rate / cutoffs**2
     steps = tuning.LARGE_JOB_STEPS * (1 + np.log2(station.servers)) * (cells.edges[large] + lumps) * customers[:, None]
     errors, steps = np.where(allowed, errors, np.inf), steps + 1
-    stage = np.arange(len(customers))
+    stage, options = np.arange(len(customers)), list[tuple[float, Coarsening]]()
     for worth in (*_WORTHS, np.inf):
         costs = steps / worth + errors
         best = costs.argmin(axis=1)
@@ -88,7 +89,10 @@ def coarsening_of(station: Station, found: Survey, stages: Stages) -> Coarsening
         error = float(errors[stage, best][coarse].sum())
         length = np.where(coarse, steps[stage, best], customers).sum()
         if error <= np.clip(tuning.USUAL_ERROR * length / tuning.LONG_PATH, tuning.USUAL_ERROR, tuning.MOST_ERROR):
-            break
-    return Coarsening(
-        coarse * cutoffs[best], np.where(coarse, large[best], len(cells)), coarse * lumps[stage, best], error
-    )
+            drawn = np.where(coarse, large[best], len(cells))
+            cut = Coarsening(coarse * cutoffs[best], drawn, coarse * lumps[stage, best], error)
+            if error > tuning.USUAL_ERROR and not options:
+                return cut
+            room = max(1 - error / tuning.USUAL_RTOL, 1e-9)  # that it leaves to sampling
+            options.append(((length + tuning.STAGE_STEPS * len(stage)) / room**2, cut))
+    return min(options, key=lambda option: option[0])[1]

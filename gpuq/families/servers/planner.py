@@ -1,6 +1,5 @@
 """Plans the tail of the delay at several servers."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,15 +9,17 @@ from gpuq.families.servers import tuning
 from gpuq.families.servers.coarsening import coarsening_of
 from gpuq.families.servers.crude import crude_plan, window_of
 from gpuq.families.servers.proposals import aimed_kernel
-from gpuq.families.servers.stages import stages_of
+from gpuq.families.servers.stages import Stages, stages_of
 from gpuq.families.servers.station import Station
-from gpuq.families.servers.survey import survey
+from gpuq.families.servers.survey import Survey, survey
 
 
-def _large_score(station: Station, level: float, chance: float) -> float:
-    """One that a short run may well not have met. The scores are skewed, and such a run would read low."""
-    stairs = tuning.NARROW_SCORE if station.service.constant or station.service.narrow else 1
-    return tuning.LARGE_SCORE * stairs * max(-math.log(chance), 1) * max(chance - station.unaided(level), 0)
+def _unevenness(station: Station, found: Survey, stages: Stages) -> float:
+    """How many times their usual size the largest scores may be."""
+    if station.poisson:
+        return tuning.STAIRS_UNEVENNESS if station.has_stairs else 1
+    few = stages.openings < tuning.FEW_CUSTOMERS * (1 + station.gap_variation(station.memory)) + station.servers
+    return float(tuning.COUNTED_UNEVENNESS + tuning.FEW_UNEVENNESS * found.parts[few].sum() / found.parts.sum())
 
 
 def servers_plan(station: Station, level: float, method: str) -> Plan:
@@ -31,8 +32,8 @@ def servers_plan(station: Station, level: float, method: str) -> Plan:
         if unseen < tuning.CRUDE_UNSEEN and not plan.caveat:
             return replace(plan, minimum=plan.pilot, doubt=0.0, relative_doubt=unseen)
     forgotten = tuning.FORGOTTEN_MARGIN * float(stages.lost(stages.edges[-1]))
-    cut = coarsening_of(station, found, stages)
-    caveat = ""
+    cut = coarsening_of(station, level, found, stages)
+    caveat, uneven = "", _unevenness(station, found, stages)
     if found.unplanted > tuning.MOST_UNCOVERED:
         caveat = f"this wait needs over {tuning.MOST_PLANTED} rare jobs at once, and no proposal staggers so many"
     elif found.left_out > tuning.MOST_UNCOVERED:
@@ -42,11 +43,11 @@ def servers_plan(station: Station, level: float, method: str) -> Plan:
     return Plan(
         "importance",
         aimed_kernel(station, level, found, stages, cut),
-        minimum=tuning.FEWEST_PATHS,
-        pilot=tuning.PILOT,
+        minimum=round(tuning.FEWEST_PATHS * uneven),
+        pilot=round(tuning.PILOT * uneven),
         relative_doubt=cut.error + forgotten + tuning.ERROR_MARGIN * found.left_out,
         caveat=caveat,
-        largest_score=_large_score(station, level, found.chance),
+        largest_score=tuning.LARGE_SCORE * uneven * max(found.chance - station.unaided(level), 0),
         lower_bound=station.lower_bound(level),
         cutoff=float(np.append(cut.cutoff[cut.cutoff > 0], 0)[0]),
     )

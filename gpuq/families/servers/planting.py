@@ -96,7 +96,11 @@ def plantings(station: Station, cells: Cells, level: float, horizon: float) -> l
     service, window = station.service, level + horizon
     shares = np.arange(_BINS) / _BINS
     above = station.rate * (service.integral(window * shares) + horizon * service.sf(window * shares) * (1 - shares))
-    bursty = not station.poisson and station.rate * window < tuning.FEWEST_BURSTS * (station.gap_variation(window) - 1)
+    hazard = float(station.hazard(np.array(window)))
+    span = horizon + min(1 / hazard, window)  # in which the long jobs come
+    bursty = not station.poisson and station.rate * span < tuning.FEWEST_BURSTS * max(
+        float(station.gap_variation(span)), 1
+    )
     if above[-1] > tuning.RARE_COUNT or bursty:
         return None
     long = max(int(np.argmax(above <= tuning.RARE_COUNT)), 1)
@@ -105,7 +109,6 @@ def plantings(station: Station, cells: Cells, level: float, horizon: float) -> l
     if (routes := _routes(masses, *_luck(station, cells, horizon, window * long / _BINS, needed))) is None:
         return None
     # Work that is missing takes the longer to make up, the slower the climb; and the long jobs must last that long.
-    hazard = float(station.hazard(np.array(window)))
     least_climb = max(station.least_drift(window), level / window, 1 / _BINS)
     found = []
     for route in routes:

@@ -97,9 +97,9 @@ class Renewals:
         low, high = (np.take_along_axis(np.asarray(curves), piece + side, axis=1) for side in (0, 1))
         return np.asarray(low + (high - low) * part)
 
-    def curve(self, gain: float) -> Array:
-        """G at `times`."""
-        return np.maximum.accumulate(self.at(np.array([gain]), *self.place(self.times[None]))[0])
+    def curves(self, gains: Array) -> Array:
+        """G at `times`, with a row for each gain."""
+        return np.maximum.accumulate(self.at(gains, *self.place(self.times[None])), axis=1)
 
 
 renewals_of = lru_cache(maxsize=8)(Renewals)

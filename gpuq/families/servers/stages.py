@@ -7,13 +7,15 @@ import numpy as np
 from gpuq.arrays import Array, geometric_grid
 from gpuq.estimators.cells import Cells
 from gpuq.families.servers import tuning
-from gpuq.families.servers.aim import Aim
+from gpuq.families.servers.aim import Aim, mistiming
 from gpuq.families.servers.arrivals import arrivals_of
+from gpuq.families.servers.planting import Planting
 from gpuq.families.servers.renewals import size_thresholds
 from gpuq.families.servers.station import Station
 from gpuq.families.servers.survey import Survey
 
 _REACHES = np.append(0, np.geomspace(0.01, 1, 9))  # shares of the window
+_GOLDEN = 0.618034  # its multiples spread evenly modulo 1
 _GAINS = np.geomspace(1e-30, 60, 200)
 
 
@@ -24,7 +26,7 @@ class Timeline:
     start and the customer's coming, and may be negative.
     """
 
-    def __init__(self, station: Station, cells: Cells, aim: Aim) -> None:
+    def __init__(self, station: Station, cells: Cells, aim: Aim, steers_early: bool) -> None:
         span = max(aim.window, station.service.scale)
         before = geometric_grid(span / 1e3, 100 * max(span, station.memory), 1.5)
         self._times = np.concatenate([np.linspace(0, aim.horizon, 5), aim.horizon + before])
@@ -43,6 +45,10 @@ class Timeline:
         self.crowded = rates[0] > tuning.CROWDED * station.rate  # within the window
         rates = np.full(len(rates), station.rate) if station.poisson else rates
         self._counts, self._gap = np.append(0, np.cumsum(rates * spans)), station.gaps.mean
+        # Customers who bring long jobs just before the window may be left to steering, which knows the true times.
+        busy = int(np.flatnonzero(inside | (added > tuning.MOST_ADDED))[-1]) + 1
+        self.steers_early = steers_early and not station.poisson
+        self.opening = float(self._counts[busy]) if self.steers_early else self.customers(aim.horizon)
 
     def ahead(self, customers: Array) -> Array:
         """The time that so many take."""
@@ -61,6 +67,7 @@ class Timeline:
 class Stages:
     edges: Array  # customers ahead, from the last back
     timelines: list[Timeline]
+    openings: Array  # by proposal: the customers ahead when steering takes over
     cells: Cells  # of the service
     starts: Array  # more numbers of customers,
     losses: Array  # and the part of the answer that an empty start so far back would lose
@@ -93,12 +100,27 @@ def _spaced(points: Array, strides: Array) -> Array:
     return np.union1d(points[kept], points[-1:])
 
 
+def _openings(station: Station, found: Survey, timelines: list[Timeline]) -> Array:
+    """In customers. Where they are few, one more or less is another route, so the proposals spread over the counts."""
+    delays = np.array([tuning.PLANTED_OPENING if isinstance(aim, Planting) else 1 for aim in found.aims])
+    openings: Array = delays * [line.opening for line in timelines]
+    if station.poisson:
+        return openings
+    spread = (openings < tuning.FEW_CUSTOMERS) * [line.steers_early for line in timelines] * np.sqrt(openings)
+    return np.asarray(np.round(openings + spread * (2 * (np.arange(len(openings)) * _GOLDEN % 1) - 1)).clip(1))
+
+
+def _with_openings(edges: Array, openings: Array, detail: int) -> Array:
+    """They replace the edges that lie near them."""
+    openings = openings[(edges[1] < openings) & (openings < edges[-1])]
+    distances = np.abs(np.log(edges[1:-1, None] / openings)).min(axis=1, initial=np.inf)
+    return np.union1d(np.delete(edges, 1 + np.flatnonzero(distances * detail < np.log(tuning.NEAR_EDGE))), openings)
+
+
 def _late_edges(station: Station, level: float, least: float, ratio: float) -> Array:
-    """For the jobs that start after the customer comes: finer toward the deadline, of which a sojourn has several."""
+    """For the jobs that start after the customer comes: finer toward the deadline."""
     deadline = station.rate * station.threshold(level)
-    before = geometric_grid(min(least, deadline), deadline, ratio)[:-1]
-    others = np.linspace(0, deadline, tuning.SOJOURN_STAGES if station.sojourn and deadline > least else 1, False)
-    return np.union1d(before, others) - deadline
+    return np.append(0, geometric_grid(min(least, deadline), deadline, ratio)[:-1]) - deadline
 
 
 def stages_of(station: Station, level: float, found: Survey) -> Stages:
@@ -106,9 +128,11 @@ def stages_of(station: Station, level: float, found: Survey) -> Stages:
     oldest = float(service.excess.isf(max(tuning.FORGOTTEN * found.chance / station.servers, 1e-65)))
     far = min(4 * (oldest + max(aim.window for aim in found.aims)), station.oldest)
     detail = 1 + (station.servers >= tuning.MANY_SERVERS)
-    sizes = size_thresholds(service, far, detail)
-    fine = Cells.cut(service, sizes[::detail])
-    timelines = [Timeline(station, fine, aim) for aim in found.aims]
+    luck = np.array([aim.luck for aim in found.aims])
+    size_detail = max(detail, 1 + int(luck @ parts > tuning.FINE_CELLS_LUCK * parts.sum()))
+    sizes = size_thresholds(service, far, size_detail)
+    plain = Cells.cut(service, sizes[::size_detail])
+    timelines = [Timeline(station, plain, aim, steers_early=j % 2 == 1) for j, aim in enumerate(found.aims)]
     lines = list(zip(found.aims, timelines, parts, strict=True))
     first = min(_first_edge(station, aim, line) for aim, line, part in lines if part >= 0.01 * parts.max())
     last = max(line.customers(far) for line in timelines) + 2
@@ -120,8 +144,8 @@ def stages_of(station: Station, level: float, found: Survey) -> Stages:
     strides = np.exp2(np.searchsorted(-np.array(tuning.WIDER_STAGES_BELOW), -lost[: end + 1]))
     strides *= max((1 / strides).sum() / tuning.MOST_STAGES, 1)
     edges = np.append(0, _spaced(grid[: end + 1], strides))
-    openings = [whole(line.customers(aim.horizon)) for aim, line, part in lines if part > tuning.OWN_EDGE_PART]
-    edges = np.union1d(edges, [count for count in openings if grid[0] < count < edges[-1]])
+    openings = _openings(station, found, timelines)
+    edges = _with_openings(edges, openings[parts * mistiming(luck, tuning.STAGE_RATIO) > tuning.OWN_EDGE_COST], detail)
     memory = float(timelines[0].ahead(edges[-1]))
     if station.poisson:
         least = station.rate * tuning.FIRST_STAGE * max(level, service.scale / station.servers**0.5)
@@ -133,4 +157,4 @@ def stages_of(station: Station, level: float, found: Survey) -> Stages:
     if sizes.size:
         far_back = sizes > max(aim.level for aim in found.aims) + station.memory
         sizes = _spaced(sizes, np.where(far_back, np.interp(station.rate * sizes, grid[: end + 1], strides), 1))
-    return Stages(edges, timelines, Cells.cut(service, sizes), grid, lost)
+    return Stages(edges, timelines, openings, Cells.cut(service, sizes), grid, lost)

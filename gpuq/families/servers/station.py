@@ -45,6 +45,11 @@ class Station:
         return self.servers - self.rate * self.service.mean
 
     @property
+    def has_stairs(self) -> bool:
+        """Whether jobs are so alike that a busy server's starts keep time."""
+        return self.service.constant or self.service.narrow
+
+    @property
     def oldest(self) -> float:
         """How far back a path may start. The table of a power law holds no jobs long enough for more."""
         return (self.service.end if math.isfinite(self.service.tail_index) else LARGEST) / 4

@@ -11,7 +11,8 @@ from gpuq.arrays import Array
 from gpuq.estimators.cells import Cells
 from gpuq.estimators.plan import OutOfReach, planning_tick
 from gpuq.families.servers import tuning
-from gpuq.families.servers.aim import Aim
+from gpuq.families.servers.aim import Aim, mistiming
+from gpuq.families.servers.own_service import OwnService
 from gpuq.families.servers.planting import Planting, plantings
 from gpuq.families.servers.renewals import renewals_of, size_thresholds
 from gpuq.families.servers.station import Station
@@ -19,7 +20,7 @@ from gpuq.families.servers.tilting import Tilt, best_tilts
 from gpuq.tables.tabulated import LARGEST
 
 _NEVER = -1e4  # a log chance
-_WIDEST = 2 ** len(tuning.REFINED_ABOVE)  # steps of the grid between two horizons
+_WIDEST = 2**tuning.HORIZON_HALVINGS  # steps of the grid between two horizons
 _TURNOVER = 2  # long jobs, any of which may be too young for a later horizon
 _AT_ONCE = 8  # of the widest strides
 
@@ -29,6 +30,8 @@ class Survey:
     aims: list[Aim]
     parts: Array  # of the answer, roughly; 0 for a guard
     shares: Array  # of the replications
+    levels: Array  # the waits aimed at,
+    log_chances: Array  # and theirs, roughly
     chance: float  # the answer, roughly
     left_out: float  # the part of proposals that found no room
     unplanted: float  # the part that needs more long jobs than can be planted, or is beyond both kinds of proposal
@@ -66,19 +69,13 @@ def _compare(station: Station, tilt: Tilt | None, planted: list[Planting] | None
     return _Horizon(log_chance, [tilt], best, True)
 
 
-def _levels(station: Station, level: float) -> tuple[Array, Array]:
-    """The waits to aim at, and the chance that the customer's own service then does the rest."""
-    if not station.sojourn:
-        return np.array([level]), np.ones(1)
-    levels = np.unique(level * np.array(tuning.SOJOURN_LEVELS))
-    enough = np.append(station.service.sf(level - (levels[:-1] + levels[1:]) / 2), 1) - station.service.sf(level)
-    return levels[enough > 0], enough[enough > 0]
-
-
 class _Surveyor:
     def __init__(self, station: Station, level: float) -> None:
-        self.station, (self.levels, self.factors) = station, _levels(station, level)
-        self.unaided = station.unaided(level)
+        self.station, self.unaided = station, station.unaided(level)
+        self.levels, self.own = np.array([level]), OwnService.of(station, level) if station.sojourn else None
+        if self.own:  # the waits to aim at
+            needed = self.own.waits[self.own.masses > 0]
+            self.levels = np.unique(np.clip(level * np.array(tuning.SOJOURN_LEVELS), needed.min(), needed.max()))
         self.cells = Cells.cut(station.service, size_thresholds(station.service, LARGEST))
         self.first = max(
             tuning.FIRST_HORIZON * min(station.gaps.mean, station.service.scale), tuning.FIRST_OF_LEVEL * level
@@ -98,9 +95,15 @@ class _Surveyor:
             planted = plantings(self.station, self.cells, level, horizon)
             self.seen[i][step] = _compare(self.station, next(tilts) if is_near else None, planted)
 
+    def log_chances(self) -> Array:
+        return np.array([max(horizon.log_chance for horizon in seen.values()) for seen in self.seen])
+
+    def factors(self) -> Array:
+        """By level: what the customer's own service makes of its chance."""
+        return self.own.chances(self.levels, self.log_chances()).sum(axis=1) if self.own else np.ones(1)
+
     def chance(self) -> float:
-        logs = [max(horizon.log_chance for horizon in seen.values()) for seen in self.seen]
-        return max(float(self.factors @ np.exp(logs)) + self.unaided, 1e-300)
+        return max(float(self.factors() @ np.exp(self.log_chances())) + self.unaided, 1e-300)
 
     def parts(self, i: int) -> tuple[Array, Array]:
         """Steps, and their parts of the answer. Horizons share one event unless its chance, or its jobs, change."""
@@ -112,7 +115,7 @@ class _Surveyor:
         change = np.maximum(*(np.abs(np.interp(times + side, times, logs) - logs) for side in (-0.7, 0.7)))
         horizons = self.first * np.exp(times)
         change = np.maximum(change, _TURNOVER * horizons * self.station.hazard(horizons + self.levels[i])).clip(0, 1)
-        return steps, self.factors[i] * np.exp(logs) / self.chance() * change * np.gradient(times)
+        return steps, self.factors()[i] * np.exp(logs) / self.chance() * change * np.gradient(times)
 
     def reach_out(self) -> None:
         """Until the chance has died away, and no job can be long enough to revive it."""
@@ -128,23 +131,21 @@ class _Surveyor:
             if last > station.oldest:
                 return
 
-    def join_like_levels(self) -> None:
+    def drop_like_levels(self) -> None:
         """One set of proposals serves waits whose chances differ little."""
-        logs = [max(horizon.log_chance for horizon in seen.values()) for seen in self.seen]
+        logs = self.log_chances()
         kept = np.unique((logs[0] - np.minimum.accumulate(logs)) // tuning.LIKE_LEVELS, return_index=True)[1]
-        self.levels, self.factors = self.levels[kept], np.add.reduceat(self.factors, kept)
-        self.seen = [self.seen[i] for i in kept]
+        self.levels, self.seen = self.levels[kept], [self.seen[i] for i in kept]
 
     def refine(self) -> None:
-        for halvings, threshold in enumerate(tuning.REFINED_ABOVE):
-            places, stride = [], _WIDEST >> halvings
-            for i in range(len(self.levels)):
+        for stride in _WIDEST >> np.arange(tuning.HORIZON_HALVINGS):
+            places = []
+            for i, seen in enumerate(self.seen):
                 steps, parts = self.parts(i)
-                parts /= max(parts.sum(), 1)
-                wanted = (np.diff(steps) == stride) & (np.maximum(parts[:-1], parts[1:]) > threshold)
-                if stride == 2:  # only a strong tilt is so sharply aimed
-                    wanted &= [self.seen[i][step].luck > tuning.SHARP_LUCK for step in steps[:-1]]
-                places += [(i, int(step) + stride // 2) for step in steps[:-1][wanted]]
+                luck = np.array([seen[step].luck for step in steps])
+                costs = parts / max(parts.sum(), 1) * mistiming(luck, tuning.HORIZON_RATIO**stride)
+                wanted = (np.diff(steps) == stride) & (np.maximum(costs[:-1], costs[1:]) > tuning.MOST_MISTIMING)
+                places += [(i, int(step + stride // 2)) for step in steps[:-1][wanted]]
             if places:
                 self.look_at(places)
 
@@ -152,7 +153,7 @@ class _Surveyor:
 def survey(station: Station, level: float) -> Survey:
     surveyor = _Surveyor(station, level)
     surveyor.reach_out()
-    surveyor.join_like_levels()
+    surveyor.drop_like_levels()
     surveyor.refine()
     found: list[tuple[Aim, float, float]] = []  # with its part, and its claim to replications
     unplanted = 0.0
@@ -176,4 +177,5 @@ def survey(station: Station, level: float) -> Survey:
     flat = np.sqrt(claims[:count])
     shares = (1 - tuning.FLAT_SHARE) * claims[:count] / claims[:count].sum() + tuning.FLAT_SHARE * flat / flat.sum()
     aims = [entry[0] for entry in found[:count]]
-    return Survey(aims, parts[:count], shares, surveyor.chance(), float(parts[count:].sum()), unplanted)
+    levels = surveyor.levels, surveyor.log_chances()
+    return Survey(aims, parts[:count], shares, *levels, surveyor.chance(), float(parts[count:].sum()), unplanted)

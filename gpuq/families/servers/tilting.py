@@ -117,10 +117,10 @@ def best_tilts(station: Station, levels: Array, horizons: Array) -> list[Tilt]:
     gains = np.exp(_least(lambda log_gain: bounds(np.exp(log_gain))[0], low, high))
     log_bounds, log_factors = bounds(gains)
     tilts = []
-    for level, horizon, gain, log_chance, log_factor in zip(
-        levels, horizons, gains, chance_from_bound(np.minimum(log_bounds, 0)), log_factors, strict=True
+    log_chances = chance_from_bound(np.minimum(log_bounds, 0))
+    for level, horizon, curve, log_chance, log_factor in zip(
+        levels, horizons, renewals.curves(gains), log_chances, log_factors, strict=True
     ):
-        curve = renewals.curve(gain)
         price = (np.interp(level + horizon, renewals.times, curve) - curve[0]) / (level + horizon)
         tilts.append(Tilt(level, horizon, log_chance, -log_chance, price, renewals, curve, log_factor))
     return tilts
