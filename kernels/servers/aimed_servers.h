@@ -24,7 +24,7 @@ struct AimedServersKernel {
   double jobs;            // that the proposal draws for each true one
   u64 draw;               // within the stage
   int proposal, stage;
-  int tilt, gap_tilt, steered_row;
+  Choice steered;
 
   // The scratch memory holds the free times, and then these.
   static GPUQ_INLINE double* log_densities(const Plan& plan, double* scratch) { return scratch + plan.free_words; }
@@ -40,7 +40,7 @@ struct AimedServersKernel {
   GPUQ_INLINE int unsteered(const Plan& plan) const { return (int)(plan.first_row[stage + 1] - plan.first_row[stage]); }
   GPUQ_INLINE i64 row(const Plan& plan, int choice) const {
     if (proposal < unsteered(plan)) return plan.first_row[stage] + proposal;
-    return plan.first_row[plan.extent.size] + (choice == kService ? steered_row : gap_tilt);
+    return plan.first_row[plan.extent.size] + (choice == kService ? steered.row : steered.gap_tilt);
   }
 
   GPUQ_INLINE void start(const Plan& plan, const Random& random, double* scratch) {
@@ -58,7 +58,7 @@ struct AimedServersKernel {
         log_densities(plan, scratch)[j] += plan.own_log_ratio[own.cell * proposals + j];
     }
     pool = {0, 0};
-    now = steps = 0, draw = 0, stage = tilt = gap_tilt = steered_row = 0, ahead = plan.first_ahead;
+    now = steps = 0, draw = 0, stage = 0, steered = {}, ahead = plan.first_ahead;
     set_limits(plan);
   }
 
@@ -72,54 +72,22 @@ struct AimedServersKernel {
     return is_coarse(plan) ? pool.earliest(scratch, (int)plan.servers) : scratch[0];
   }
 
-  // The tilt of the gaps that goes with one of the jobs, if so many servers are busy.
-  GPUQ_INLINE int gap_tilt_for(const Plan& plan, int trial, double left, double busy) const {
-    return plan.steering.gap_tilts(plan.steering.rise[plan.steering.row(trial, left)] * busy);
-  }
-
-  // `left` is a guess at the time from the next start to the deadline.
-  GPUQ_INLINE double deadline(const Plan& plan, int trial, double left) const {
-    if (plan.poisson) return level + ahead;
-    return level + plan.customers[stage] * plan.steering.gap[gap_tilt_for(plan, trial, left, (double)plan.servers)];
-  }
-
-  // Whether, under this tilt, more customers come in time than start by the deadline.
-  GPUQ_INLINE bool is_enough(const Plan& plan, const double* scratch, int trial, double left) const {
-    const Steering& steering = plan.steering;
-    const double end = deadline(plan, trial, left);
-    const int listed = is_coarse(plan) ? pool.held : (int)plan.servers;
-    double starts = (plan.servers - listed) * steering.starts(trial, end - pool.level);
-    for (int i = 0; i < listed; ++i) starts += steering.starts(trial, end - scratch[i]);
-    return starts + steering.margin[trial] <= (plan.poisson ? ahead * steering.rate[trial] : plan.customers[stage]);
-  }
-
   GPUQ_INLINE void steer(const Plan& plan, const double* scratch) {
-    const Steering& steering = plan.steering;
-    const double first = earliest(plan, scratch), customers = plan.customers[stage];
-    const double guess = level + customers * steering.gap[gap_tilt] - first;
-    tilt = steering.least(tilt, [&](int trial) { return is_enough(plan, scratch, trial, guess); });
-    double left = deadline(plan, tilt, guess) - first;
-    if (plan.poisson) {
-      left -= (latest - first) / 2;
-    } else {
-      const double coming = customers - plan.customers[stage + 1];
-      int busy = 0;
-      for (int i = 0; i < plan.servers; ++i) busy += is_coarse(plan) || scratch[i] > 0;
-      gap_tilt = gap_tilt_for(plan, tilt, guess, lesser(busy + (coming + 1) / 2, (double)plan.servers));
-      left = greater(left - square_root(customers) * steering.gap_spread[gap_tilt], left / 2);
-      left *= 1 - (coming - 1) / (2 * customers);
-    }
-    steered_row = (int)steering.row(tilt, left);
+    const int listed = is_coarse(plan) ? pool.held : (int)plan.servers;
+    const Outlook servers = {scratch, listed, (int)plan.servers - listed, pool.level, earliest(plan, scratch)};
+    const double customers = plan.customers[stage], coming = customers - plan.customers[stage + 1];
+    steered = plan.poisson ? plan.steering.timed(steered, servers, level, ahead, latest)
+                           : plan.steering.counted(steered, servers, level, customers, coming);
   }
 
   // For each true customer: the jobs of a steered stage that are drawn one by one, and its lumps.
   GPUQ_INLINE double steered_jobs(const Plan& plan) const {
-    const double* sum = sums(plan, kService, plan.first_row[plan.extent.size] + steered_row);
+    const double* sum = sums(plan, kService, plan.first_row[plan.extent.size] + steered.row);
     if (!is_coarse(plan)) return sum[plan.sampler.cells[kService]];
     return sum[plan.large[stage]] + plan.lumps[stage] * exponential(lump_log_ratio(plan));
   }
   GPUQ_INLINE double lump_log_ratio(const Plan& plan) const {
-    return lesser(plan.steering.price[steered_row] * plan.lump[stage], 1.0);
+    return lesser(plan.steering.price[steered.row] * plan.lump[stage], 1.0);
   }
 
   GPUQ_INLINE void begin_stage(const Plan& plan, const double* scratch) {
@@ -206,7 +174,7 @@ struct AimedServersKernel {
     const Steering& steering = plan.steering;
     const int sizes = (int)plan.sampler.cells[kService], gaps = (int)plan.sampler.cells[kGaps];
     const int drawn = is_coarse(plan) ? (int)plan.large[stage] : sizes;
-    const double* ratios = &steering.size_log_ratio[(i64)steered_row * sizes];
+    const double* ratios = &steering.size_log_ratio[(i64)steered.row * sizes];
     double total = 0;
     for (int cell = 0; cell < drawn; ++cell) total += seen[cell] * ratios[cell];
     if (is_coarse(plan)) {
@@ -215,7 +183,7 @@ struct AimedServersKernel {
     }
     if (plan.poisson) return total - now / plan.mean_gap * (steered_jobs(plan) - 1);
     for (int cell = 0; cell < gaps; ++cell)
-      total += seen[sizes + cell] * steering.gap_log_ratio[gap_tilt * gaps + cell];
+      total += seen[sizes + cell] * steering.gap_log_ratio[steered.gap_tilt * gaps + cell];
     return total + length * unit_exponential(steered_jobs(plan));
   }
 

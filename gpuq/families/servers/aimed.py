@@ -87,7 +87,8 @@ class _Paths:
         self.sizes = int(plan.sampler.cells[SERVICE])
         self.counts = np.zeros((random.count, self.sizes + plan.sampler.cells[GAPS]))
         self.steps, self.now, self.length, self.latest, self.jobs = np.zeros((5, random.count))
-        self.tilt, self.gap_tilt, self.steered_row = np.zeros((3, random.count), dtype=np.int64)
+        self.choices = np.zeros((3, random.count), dtype=np.int64)
+        self.gap_tilt, self.steered_row = self.choices[1:]
         self.rows = np.zeros((2, random.count), dtype=np.int64)  # of the service and of the gaps
 
     def run(self, stage: int) -> None:
@@ -123,29 +124,12 @@ class _Paths:
             self.free = restart_clock(self.free, self.now)
 
     def _steer(self, stage: int, lanes: Array, free: Array) -> None:
-        plan, steering, customers = self.plan, self.plan.steering, self.plan.customers[stage]
-        level, ahead, first = self.level[lanes], self.ahead[lanes], free.min(axis=1)
-        guess = level + customers * steering.gap[self.gap_tilt[lanes]] - first  # at the time left
-
-        def deadline(some: Array | slice, tilt: Array) -> Array:
-            gap = steering.gap[steering.gap_tilt(tilt, guess[some], plan.servers)]
-            return np.asarray(level[some] + (ahead[some] if plan.poisson else customers * gap))
-
-        def is_enough(some: Array, tilt: Array) -> Array:
-            needed = steering.starts(tilt, deadline(some, tilt)[:, None] - free[some]) + steering.margin[tilt]
-            return np.asarray(needed <= (ahead[some] * steering.rate[tilt] if plan.poisson else customers))
-
-        self.tilt[lanes] = tilt = steering.least(self.tilt[lanes], is_enough)
-        left = deadline(slice(None), tilt) - first
+        plan, state = self.plan, (self.choices[:, lanes], free, self.level[lanes])
         if plan.poisson:
-            left -= (self.latest[lanes] - first) / 2
+            self.choices[:, lanes] = plan.steering.timed(*state, self.ahead[lanes], self.latest[lanes])
         else:
-            coming = customers - plan.customers[stage + 1]
-            busy = ((free > 0) | (stage < len(plan.fluid))).sum(axis=1) + (coming + 1) / 2
-            self.gap_tilt[lanes] = gap_tilt = steering.gap_tilt(tilt, guess, np.minimum(busy, plan.servers))
-            left = np.maximum(left - np.sqrt(customers) * steering.gap_spread[gap_tilt], left / 2)
-            left *= 1 - (coming - 1) / (2 * customers)
-        self.steered_row[lanes] = steering.row(tilt, left)
+            customers, after = plan.customers[stage : stage + 2]
+            self.choices[:, lanes] = plan.steering.counted(*state, customers, customers - after)
 
     def _sum(self, choice: int, rows: Array, cell: int) -> Array:
         """Of the cells before this one."""

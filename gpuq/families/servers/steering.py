@@ -8,9 +8,11 @@ With z = exp(-gain), P(N <= A) is the contour integral of E z^(N - A) / (z (1 - 
 
     the tilted mean of N + 1 / (exp(gain) - 1) = the tilted mean of A,
 
-and the tilted mean of N is the sum over the servers of dG / d gain, each at the time that it has left. Where a
-stage holds a number of customers, A is known and the deadline is not: longer gaps put it off, at a cost of the sum of
-dG / d time, and that is their tilt.
+and the tilted mean of N is the sum over the servers of dG / d gain, each at the time that it has left.
+
+Where a stage holds a number of customers, A is known and the deadline is not. Longer gaps put it off, so their tilt is
+the slope of the sum of G. That comes from the busy servers, and from G's jump at 0 for those that fall free near the
+deadline. The jumps are spread over the deadline's own deviation, by Cauchy's density.
 """
 
 from collections.abc import Callable
@@ -54,7 +56,9 @@ class Steering:
     """A tilt is a position on a grid of gains. A row is a tilt and a bucket of the time left to the deadline."""
 
     times: Buckets
-    rate: Array  # by tilt: of Poisson arrivals,
+    earliness: float  # standard deviations by which a random deadline is taken early
+    gains: Array  # by tilt;
+    rate: Array  # that of Poisson arrivals;
     margin: Array  # and how many more customers there should be than starts
     lines: Array  # by row: the intercept and slope of a server's mean starts against its time left,
     rise: Array  # the slope of G,
@@ -62,22 +66,19 @@ class Steering:
     size_log_ratio: Array  # and that ratio by cell
     gap_tilts: Buckets  # theta, in exp(-theta gap)
     gap: Array  # by that tilt: their mean,
-    gap_spread: Array  # a multiple of their standard deviation,
+    gap_spread: Array  # their standard deviation,
     gap_log_ratio: Array  # and by cell
 
     def row(self, tilt: Array, left: Array) -> Array:
         return np.asarray(tilt * self.times.count + self.times(left))
 
-    def starts(self, tilt: Array, left: Array) -> Array:
-        """Of all servers, with a row of times left for each tilt."""
-        line = self.lines[self.row(tilt[:, None], left)]
-        return np.asarray(((line[..., 0] + line[..., 1] * left.clip(0)) * (left >= 0)).sum(axis=1))
+    def _needed(self, free: Array, tilt: Array, deadline: Array) -> Array:
+        """The customers that a tilt needs: the mean number of jobs that start by the deadline, and a margin."""
+        line = self.lines[self.row(tilt[:, None], left := deadline[:, None] - free)]
+        starts = (line[..., 0] + line[..., 1] * left.clip(0)) * (left >= 0)
+        return np.asarray(starts.sum(axis=1) + self.margin[tilt])
 
-    def gap_tilt(self, tilt: Array, left: Array, busy: Array | int) -> Array:
-        """The one that goes with a tilt of the jobs, if so many servers are busy."""
-        return self.gap_tilts(self.rise[self.row(tilt, left)] * busy)
-
-    def least(self, tilt: Array, is_enough: Callable[[Array, Array], Array]) -> Array:
+    def _least(self, tilt: Array, is_enough: Callable[[Array, Array], Array]) -> Array:
         """The least tilts that are enough, by steps from the last ones. The test takes positions, and their tilts."""
         tilt, falls = tilt.copy(), is_enough(going := np.arange(len(tilt)), tilt)
         step, end = np.where(falls, -1, 1), np.where(falls, 0, len(self.margin) - 1)
@@ -85,3 +86,33 @@ class Steering:
             going = going[is_enough(going, tilt[going] + step[going]) == falls[going]]
             tilt[going] += step[going]
         return np.asarray(tilt + (~falls & (tilt != end)))
+
+    def timed(self, last: Array, free: Array, level: Array, ahead: Array, latest: Array) -> Array:
+        """Tilts, tilts of the gaps and rows, like the `last`. The stage's jobs start by `latest`."""
+        deadline = level + ahead
+        tilt = self._least(
+            last[0],
+            lambda some, trial: self._needed(free[some], trial, deadline[some]) <= ahead[some] * self.rate[trial],
+        )
+        return np.array([tilt, 0 * tilt, self.row(tilt, deadline - (free.min(axis=1) + latest) / 2)])
+
+    def counted(self, last: Array, free: Array, level: Array, customers: float, coming: float) -> Array:
+        """The same, where so many `customers` are ahead, and the stage holds those `coming`."""
+        guess, root, earliest = level + customers * self.gap[last[1]], np.sqrt(customers), free.min(axis=1)
+        left, width = guess[:, None] - free, root * self.gap_spread[last[1], None]
+        open_, density = (left >= 0).sum(axis=1), (width / (left * left + width * width + 1e-300)).sum(axis=1) / np.pi
+
+        def gap_tilt_for(some: Array, tilt: Array, busy: Array) -> Array:
+            rise = self.rise[self.row(tilt, (guess - earliest)[some])]
+            return self.gap_tilts(rise * busy[some] + self.gains[tilt] * density[some])
+
+        def deadline(some: Array, tilt: Array) -> Array:
+            return np.asarray(level[some] + customers * self.gap[gap_tilt_for(some, tilt, open_)])
+
+        tilt = self._least(
+            last[0], lambda some, trial: self._needed(free[some], trial, deadline(some, trial)) <= customers
+        )
+        every, still_idle = np.arange(len(free)), ((free <= 0).sum(axis=1) - (coming + 1) / 2).clip(0)
+        gap_tilt, left = gap_tilt_for(every, tilt, open_ - still_idle), deadline(every, tilt) - earliest
+        left = np.maximum(left - self.earliness * root * self.gap_spread[gap_tilt], left / 2)
+        return np.array([tilt, gap_tilt, self.row(tilt, left * (1 - (coming - 1) / (2 * customers)))])
