@@ -3,9 +3,12 @@
 #pragma once
 #include "philox.h"
 #include "sampler.h"
+#include "servers/cell_draws.h"
+#include "servers/customers.h"
 #include "servers/pool.h"
 #include "servers/quantiles.h"
 #include "servers/steering.h"
+#include "servers/tally.h"
 
 struct AimedServersPlan {
   GPUQ_FIELDS_AimedServersPlan;
@@ -97,58 +100,36 @@ struct AimedServersKernel {
     if (is_coarse(plan)) draws.open(1 + stage);
   }
 
-  // Turns uniforms into values of the proposal, and gives their cells. The searches go side by side, to overlap.
   template <int kCount>
   GPUQ_INLINE void draw_values(const Plan& plan, int choice, double* u, double* values, int* found) const {
-    const double *sum = sums(plan, choice, row(plan, choice)),
-                 *edge = &plan.sampler.edges[plan.sampler.first_edge[choice]];
-    const int all = (int)plan.sampler.cells[choice];
-    constexpr int kSide = kCount < 8 ? kCount : 8;
-    for (int i = 0; i < kCount; ++i) u[i] *= sum[all];
-    for (int start = 0; start < kCount; start += kSide) {
-      const i64* at[kSide];
-      GPUQ_UNROLL
-      for (int i = 0; i < kSide; ++i) at[i] = (const i64*)sum;
-      for (int count = all, half; count > 1; count -= half) {
-        half = count >> 1;
-        GPUQ_UNROLL
-        for (int i = 0; i < kSide; ++i) at[i] = at[i][half] <= bits_of(u[start + i]) ? at[i] + half : at[i];
-      }
-      GPUQ_UNROLL
-      for (int i = 0; i < kSide; ++i) found[start + i] = (int)(at[i] - (const i64*)sum);
-    }
-    for (int i = 0; i < kCount; ++i) {
-      const int cell = found[i];
-      u[i] = edge[cell] + (u[i] - sum[cell]) * ((edge[cell + 1] - edge[cell]) / (sum[cell + 1] - sum[cell]));
-    }
+    const double* edges = &plan.sampler.edges[plan.sampler.first_edge[choice]];
+    bias_all<kCount>(sums(plan, choice, row(plan, choice)), edges, (int)plan.sampler.cells[choice], u, found);
     quantiles_into<kCount>(plan.sampler.quantile(choice), u, values);
   }
 
   // The next kCount customers, or those that the stage has left. Returns whether it goes on.
   template <int kCount>
   GPUQ_INLINE bool serve_customers(const Plan& plan, const Random& random, double* scratch) {
-    alignas(64) double u[kCount], v[kCount], arrivals[kCount], sizes[kCount];
-    int found[kCount], count = 0;
+    alignas(64) double u[kCount], v[kCount], amounts[2][kCount];
+    alignas(64) int found[2][kCount];
     random.block<kCount>(1 + stage, draw, u, v);
-    double time = now, *seen = counts(plan, scratch);
+    draw_values<kCount>(plan, kService, v, amounts[kService], found[kService]);
+    const FreeTimes times = {scratch, (int)plan.servers};
+    double* seen = counts(plan, scratch);
+    i64 served;
     if (plan.poisson) {
-      exponentials_into<kCount>(plan.mean_gap / jobs, u, arrivals);
-      const double end = length;
-      for (int i = 0; i < kCount; ++i) arrivals[i] = time += arrivals[i], count += time < end;
-      time = lesser(time, end);
+      exponentials_into<kCount>(plan.mean_gap / jobs, u, amounts[kGaps]);
+      const auto after = times.serve(TimedCustomers<kCount>{amounts, now, length, latest, 0});
+      served = after.served, now = served < kCount && scratch[0] <= latest ? length : after.time;
     } else {
-      count = (int)lesser(length - draw, (double)kCount);
-      draw_values<kCount>(plan, kGaps, u, sizes, found);
-      double* seen_gaps = seen + plan.sampler.cells[kService];
-      for (int i = 0; i < count; ++i) arrivals[i] = time, time += sizes[i], seen_gaps[found[i]] += 1;
+      draw_values<kCount>(plan, kGaps, u, amounts[kGaps], found[kGaps]);
+      served = (i64)lesser(length - draw, (double)kCount);
+      now = times.serve(CountedCustomers<kCount>{amounts, now, served, 0}).time;
+      for (int i = 0; i < served; ++i) seen[plan.sampler.cells[kService] + found[kGaps][i]] += 1;
     }
-    draw_values<kCount>(plan, kService, v, sizes, found);
-    count = FreeTimes{scratch, (int)plan.servers}.serve(arrivals, sizes, count, latest, u);
-    for (int i = 0; i < count; ++i) seen[found[i]] += 1;
-    steps += count, draw += count;
-    const bool passed = scratch[0] > latest;
-    now = passed ? arrivals[count - 1] : time;
-    return !passed && (plan.poisson ? time : draw) < length;
+    for (int i = 0; i < served; ++i) seen[found[kService][i]] += 1;
+    steps += served, draw += served;
+    return scratch[0] <= latest && (plan.poisson ? now : draw) < length;
   }
 
   // In a coarse stage: the fluid up to the next large job or lump, and then that. Returns whether the stage goes on.
@@ -170,38 +151,30 @@ struct AimedServersKernel {
   }
 
   // Of the stage that has just ended, to the true law.
-  GPUQ_INLINE double steered_log_ratio(const Plan& plan, const double* seen) const {
+  GPUQ_INLINE double steered_log_ratio(const Plan& plan, const Tally& seen) const {
     const Steering& steering = plan.steering;
-    const int sizes = (int)plan.sampler.cells[kService], gaps = (int)plan.sampler.cells[kGaps];
+    const int sizes = (int)plan.sampler.cells[kService], gaps = seen.cells - sizes;
     const int drawn = is_coarse(plan) ? (int)plan.large[stage] : sizes;
-    const double* ratios = &steering.size_log_ratio[(i64)steered.row * sizes];
-    double total = 0;
-    for (int cell = 0; cell < drawn; ++cell) total += seen[cell] * ratios[cell];
+    const double total = seen.weighted(&steering.size_log_ratio[(i64)steered.row * sizes], 0, drawn);
     if (is_coarse(plan)) {
-      const double true_jobs = plan.sampler.edges[drawn] + plan.lumps[stage];
-      return total + seen[sizes - 1] * lump_log_ratio(plan) - now / plan.mean_gap * (steered_jobs(plan) - true_jobs);
+      const double extra_jobs = steered_jobs(plan) - (plan.sampler.edges[drawn] + plan.lumps[stage]);
+      return total + seen.counts[sizes - 1] * lump_log_ratio(plan) - now / plan.mean_gap * extra_jobs;
     }
     if (plan.poisson) return total - now / plan.mean_gap * (steered_jobs(plan) - 1);
-    for (int cell = 0; cell < gaps; ++cell)
-      total += seen[sizes + cell] * steering.gap_log_ratio[steered.gap_tilt * gaps + cell];
-    return total + length * unit_exponential(steered_jobs(plan));
+    const double of_gaps = seen.weighted(&steering.gap_log_ratio[steered.gap_tilt * gaps], sizes, seen.cells);
+    return total + of_gaps + length * unit_exponential(steered_jobs(plan));
   }
 
   GPUQ_INLINE void end_stage(const Plan& plan, double* scratch) {
-    const int own = unsteered(plan), all_cells = cells(plan);
-    double *GPUQ_RESTRICT seen = counts(plan, scratch), *GPUQ_RESTRICT density = log_densities(plan, scratch);
-    if (own < plan.first_density.size) {
-      const double ratio = steered_log_ratio(plan, seen);
-      for (int j = own; j < plan.first_density.size; ++j) density[j] += ratio;
-    }
-    if (plan.poisson || is_coarse(plan)) seen[all_cells - 1] = now;
-    const double* ratios = &plan.log_ratio[plan.first_row[stage] * all_cells];
-    for (int cell = 0; cell < all_cells; ++cell, ratios += own) {
-      const double count = seen[cell];
-      if (count == 0) continue;
-      for (int j = 0; j < own; ++j) density[j] += count * ratios[j];
-      seen[cell] = 0;
-    }
+    Tally seen = {counts(plan, scratch), cells(plan), 0};
+    if (plan.poisson || is_coarse(plan)) seen.counts[seen.cells - 1] = now;
+    seen.close();
+    const int own = unsteered(plan), proposals = (int)plan.first_density.size;
+    double* density = log_densities(plan, scratch);
+    seen.add_to(density, &plan.log_ratio[plan.first_row[stage] * seen.cells], own);
+    const double ratio = own < proposals ? steered_log_ratio(plan, seen) : 0;
+    for (int j = own; j < proposals; ++j) density[j] += ratio;
+    seen.clear();
     FreeTimes{scratch, (int)plan.servers}.restart_clock(now);
     pool.level = greater(pool.level - now, 0.0);
     if (plan.poisson) ahead = now == length ? greater(plan.extent[stage], 0.0) : ahead - now;
@@ -223,9 +196,9 @@ struct AimedServersKernel {
   GPUQ_INLINE bool serve(const Plan& plan, const Random& random, double* scratch) {
     if (is_coarse(plan)) return serve_large_job(plan, random, scratch);
     const double customers = plan.poisson ? (length - now) * jobs / plan.mean_gap : length - draw;
-    if (kBatch > kVectorWidth && customers < kBatch * 3 / 4)
-      return serve_customers<kVectorWidth>(plan, random, scratch);
-    return serve_customers<kBatch>(plan, random, scratch);
+    if (kBatch == 1 || customers > kBatch * 3 / 4) return serve_customers<kBatch>(plan, random, scratch);
+    if (customers > kVectorWidth) return serve_customers<(kBatch + 1) / 2>(plan, random, scratch);
+    return serve_customers<kVectorWidth>(plan, random, scratch);
   }
 
   GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* scratch, Outcome& outcome) {

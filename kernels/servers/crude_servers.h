@@ -27,28 +27,39 @@ struct CrudeServersKernel {
     now = 0, customers = late = 0;
   }
 
-  static GPUQ_INLINE i64 count_late(const Plan& plan, FreeTimes times, const double* arrivals, const double* sizes) {
-    alignas(64) double starts[kBatch];
-    times.serve(arrivals, sizes, kBatch, kNever, starts);
-    const double own = plan.own_service, level = plan.level;
+  struct Batch {
+    double (*amounts)[kBatch];  // gaps, sizes and waits
+    double time;
+    i64 served;
+
+    GPUQ_INLINE bool goes_on(double) const { return served < kBatch; }
+    GPUQ_INLINE double serve(double earliest) {
+      const double start = greater(earliest, time += amounts[0][served]);
+      amounts[2][served] = start - time;
+      return start + amounts[1][served++];
+    }
+  };
+
+  // Returns the time of the last arrival.
+  GPUQ_INLINE double count_late(const Plan& plan, FreeTimes times, double (*amounts)[kBatch], int sign) {
+    const double time = times.serve(Batch{amounts, now, 0}).time, own = plan.own_service, level = plan.level;
     i64 count = 0;
-    for (int i = 0; i < kBatch; ++i) count += starts[i] - arrivals[i] + own * sizes[i] > level;
-    return count;
+    for (int i = 0; i < kBatch; ++i) count += amounts[2][i] + own * amounts[1][i] > level;
+    late += sign * count;
+    return time;
   }
 
   GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* scratch, Outcome& outcome) {
-    alignas(64) double u[kBatch], v[kBatch], arrivals[kBatch], sizes[kBatch];
+    alignas(64) double u[kBatch], v[kBatch], amounts[3][kBatch];
     random.block<kBatch>(0, customers, u, v);
     if (plan.poisson_gap > 0)
-      exponentials_into<kBatch>(plan.poisson_gap, u, arrivals);
+      exponentials_into<kBatch>(plan.poisson_gap, u, amounts[0]);
     else
-      quantiles_into<kBatch>(plan.gaps, u, arrivals);
-    quantiles_into<kBatch>(plan.service, v, sizes);
-    double time = now;
-    for (int i = 0; i < kBatch; ++i) arrivals[i] = time += arrivals[i];
+      quantiles_into<kBatch>(plan.gaps, u, amounts[0]);
+    quantiles_into<kBatch>(plan.service, v, amounts[1]);
     const bool both = customers >= plan.window;
-    late += count_late(plan, copy(plan, scratch, 0), arrivals, sizes);
-    if (both) late -= count_late(plan, copy(plan, scratch, 1), arrivals, sizes);
+    const double time = count_late(plan, copy(plan, scratch, 0), amounts, 1);
+    if (both) count_late(plan, copy(plan, scratch, 1), amounts, -1);
     now = time, customers += kBatch;
     if (customers % kRound) return false;
     now = 0;

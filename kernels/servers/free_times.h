@@ -39,37 +39,32 @@ GPUQ_INLINE void add_time(double* heap, int count, double time) {
 
 // Dropping the first of sorted times t and inserting e leaves min(t[i + 1], max(t[i], e)) at place i. Place i is in
 // register i % kRegisters, so only the last register needs a shuffle to see its next places.
-template <int kRegisters>
-GPUQ_OUTLINE int serve_sorted(double* __restrict__ free, const double* arrivals, const double* sizes, int count,
-                              double latest, double* __restrict__ starts) {
-  alignas(64) double dealt[kRegisters][kRegisterWidth];
-  for (int i = 0; i < kRegisters * kRegisterWidth; ++i) dealt[i % kRegisters][i / kRegisters] = free[i];
+template <int kRegisters, class Customers>
+GPUQ_OUTLINE Customers serve_sorted(double* __restrict__ free, Customers customers) {
   Reals times[kRegisters + 1];
   GPUQ_UNROLL
-  for (int k = 0; k < kRegisters; ++k) times[k] = *(const Reals*)dealt[k];
+  for (int k = 0; k < kRegisters; ++k)
+    for (int lane = 0; lane < kRegisterWidth; ++lane) times[k][lane] = free[lane * kRegisters + k];
   double earliest = free[0];  // kept apart, so that the next customer need not wait for the vectors
-  int served = 0;
-  for (; served < count && earliest <= latest; ++served) {
+  while (customers.goes_on(earliest)) {
     times[kRegisters] = GPUQ_INTERLEAVE(times[0], Reals{} + kNever, GPUQ_NEXT_PLACES);
-    const double start = greater(earliest, arrivals[served]), end = start + sizes[served];
+    const double end = customers.serve(earliest);
     const Reals ends = end - Reals{};
-    starts[served] = start, earliest = lesser(times[1][0], end);
+    earliest = lesser(times[1][0], end);
     GPUQ_UNROLL
     for (int k = 0; k < kRegisters; ++k) times[k] = lesser(times[k + 1], greater(times[k], ends));
   }
   GPUQ_UNROLL
-  for (int k = 0; k < kRegisters; ++k) *(Reals*)dealt[k] = times[k];
-  for (int i = 0; i < kRegisters * kRegisterWidth; ++i) free[i] = dealt[i % kRegisters][i / kRegisters];
-  return served;
+  for (int k = 0; k < kRegisters; ++k)
+    for (int lane = 0; lane < kRegisterWidth; ++lane) free[lane * kRegisters + k] = times[k][lane];
+  return customers;
 }
 
-template <int kRegisters = 1>
-GPUQ_INLINE int serve_in_registers(double* free, int servers, const double* arrivals, const double* sizes, int count,
-                                   double latest, double* starts) {
+template <int kRegisters = 1, class Customers>
+GPUQ_INLINE Customers serve_in_registers(double* free, int servers, const Customers& customers) {
   if constexpr (kRegisters < kMostRegisters)
-    if (servers > kRegisters * kRegisterWidth)
-      return serve_in_registers<2 * kRegisters>(free, servers, arrivals, sizes, count, latest, starts);
-  return serve_sorted<kRegisters>(free, arrivals, sizes, count, latest, starts);
+    if (servers > kRegisters * kRegisterWidth) return serve_in_registers<2 * kRegisters>(free, servers, customers);
+  return serve_sorted<kRegisters>(free, customers);
 }
 #endif
 
@@ -81,18 +76,15 @@ struct FreeTimes {
     for (int i = 0; i < greater(servers + 1, kMostSorted); ++i) free[i] = i < servers ? 0 : kNever;
   }
 
-  // Gives the starts of customers who come at these times. Stops once no server is free by `latest`, and says how many
-  // it served.
-  GPUQ_INLINE int serve(const double* arrivals, const double* sizes, int count, double latest, double* starts) const {
+  // Given the earliest free time, `customers` say whether one is to be served, and `serve` gives the end of its
+  // service. Returns them as they are afterwards.
+  template <class Customers>
+  GPUQ_INLINE Customers serve(Customers customers) const {
 #ifdef GPUQ_NEXT_PLACES
-    if (servers <= kMostSorted) return serve_in_registers(free, servers, arrivals, sizes, count, latest, starts);
+    if (servers <= kMostSorted) return serve_in_registers(free, servers, customers);
 #endif
-    int served = 0;
-    for (; served < count && free[0] <= latest; ++served) {
-      starts[served] = greater(free[0], arrivals[served]);
-      replace_earliest(free, servers, starts[served] + sizes[served]);
-    }
-    return served;
+    while (customers.goes_on(free[0])) replace_earliest(free, servers, customers.serve(free[0]));
+    return customers;
   }
 
   // Counts time from `now`, so that it keeps its digits. Returns a checksum that the order of the times leaves alone.

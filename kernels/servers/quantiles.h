@@ -13,14 +13,27 @@ GPUQ_INLINE void quantiles_into(const Table& quantile, const double* u, double* 
 #if defined(__CUDACC__)
   for (int i = 0; i < kCount; ++i) values[i] = quantile(u[i]);
 #elif defined(GPUQ_FIRSTS)
-  const double* rows[kCount];
-  const i64 *quick = quantile.shortcuts.data(), first = quantile.first_bucket, last = quantile.buckets.size / 2 - 1;
-  const double* first_row = quantile.rows.data();
-  for (int i = 0; i < kCount; ++i)
-    rows[i] = quantile.row(quick, first_row, clamp((bits_of(u[i]) >> 48) - first, 0ll, last), u[i]);
+  // Most rows follow from the leading bits. The others are listed and then looked up, so that few branches fail.
+  alignas(64) u64 rows[kCount];  // addresses
+  const u64 base = (u64)quantile.rows.data() - 64 * quantile.first_bucket;
+  const double low = quantile.direct_low, high = quantile.direct_high;
+  constexpr int kMasked = kCount < 64 ? kCount : 64;
+  for (int first = 0; first < kCount; first += kMasked) {
+    u64 indirect = 0;
+    GPUQ_UNROLL
+    for (int i = 0; i < kMasked; i += 4) {
+      const Reals x = *(const LooseReals*)(u + first + i);
+      *(Words*)(rows + first + i) = base + (word_from(x) >> 48 << 6);
+      indirect |= (u64)__builtin_ia32_movmskpd256((Reals)((x < low) | (x >= high))) << i;
+    }
+    for (; indirect; indirect &= indirect - 1) {
+      const int i = first + __builtin_ctzll(indirect);
+      rows[i] = (u64)quantile.row(quantile.shortcuts.data(), quantile.rows.data(), quantile.bucket(u[i]), u[i]);
+    }
+  }
   for (int i = 0; i < kCount; i += 4) {
     Reals columns[8];
-    transpose(rows + i, columns);
+    transpose((const double* const*)rows + i, columns);
     *(LooseReals*)(values + i) = Table::quintic<Reals>(columns, *(const LooseReals*)(u + i));
   }
   if (quantile.ceil_value)

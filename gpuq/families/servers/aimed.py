@@ -56,7 +56,7 @@ class AimedServersPlan(Kernel):
     steering: Steering
 
     def scratch_words(self) -> int:
-        return self.free_words + len(self.first_density) + int(self.sampler.cells[:OWN_SERVICE].sum())
+        return self.free_words + len(self.first_density) + 2 * int(self.sampler.cells[:OWN_SERVICE].sum())
 
     def batch_size(self) -> int:
         return 1024

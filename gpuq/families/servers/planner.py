@@ -1,5 +1,6 @@
 """Plans the tail of the delay at several servers."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -25,15 +26,16 @@ def _unevenness(station: Station, found: Survey, stages: Stages) -> float:
 def servers_plan(station: Station, level: float, method: str) -> Plan:
     found = survey(station, level)
     stages = stages_of(station, level, found)
+    uneven = _unevenness(station, found, stages)
     forgets = tuning.CRUDE_MEMORIES * station.memory * station.rate <= window_of(station)
-    if method == "auto" and found.chance > tuning.CRUDE_CHANCE and forgets:
+    if method == "auto" and found.chance * math.sqrt(uneven) > tuning.CRUDE_CHANCE and forgets:
         plan = crude_plan(station, level)
         unseen = float(stages.lost(np.array(plan.pilot * window_of(station) / tuning.CRUDE_SIGHTINGS)))
         if unseen < tuning.CRUDE_UNSEEN and not plan.caveat:
             return replace(plan, minimum=plan.pilot, doubt=0.0, relative_doubt=unseen)
     forgotten = tuning.FORGOTTEN_MARGIN * float(stages.lost(stages.edges[-1]))
     cut = coarsening_of(station, level, found, stages)
-    caveat, uneven = "", _unevenness(station, found, stages)
+    caveat = ""
     if found.unplanted > tuning.MOST_UNCOVERED:
         caveat = f"this wait needs over {tuning.MOST_PLANTED} rare jobs at once, and no proposal staggers so many"
     elif found.left_out > tuning.MOST_UNCOVERED:
