@@ -32,8 +32,8 @@ struct Random {
   u64 replication;
 
   template <class Word>
-  GPUQ_INLINE void set_counter(Word* words, u32 stream, Word draw) const {
-    words[0] = draw, words[1] = Word{} + (u64)stream, words[2] = Word{} + replication;
+  GPUQ_INLINE void set_counter(Word* words, Word stream, Word draw) const {
+    words[0] = draw, words[1] = stream, words[2] = Word{} + replication;
     words[3] = (replication >> 32) | (draw >> 32 << 16);
   }
 
@@ -45,31 +45,46 @@ struct Random {
 
   GPUQ_INLINE Pair pair(u32 stream, u64 draw) const {
     u64 counters[1][4];
-    set_counter(counters[0], stream, draw);
+    set_counter(counters[0], (u64)stream, draw);
     philox(counters, (u32)seed, (u32)(seed >> 32));
     return {uniform(counters[0]), uniform(counters[0] + 2)};
   }
 
-  // kCount pairs from `draw` on: kColumns equal runs of them, side by side.
-  template <int kCount = kVectorWidth, int kColumns = kCount>
-  GPUQ_OUTLINE void block(u32 stream, u64 draw, double* firsts, double* seconds) const {
+  // kCount pairs; `counter_at(words, i)` sets the counters of those from i on that a register holds.
+  template <int kCount, class CounterAt>
+  GPUQ_INLINE void fill(double* firsts, double* seconds, CounterAt counter_at) const {
     constexpr int kAtOnce = kRegisterWidth == 1 ? 1 : kCount < 4 * kRegisterWidth ? kCount / kRegisterWidth : 4;
-    const Random self = *this;
     GPUQ_ROLLED
     for (int start = 0; start < kCount; start += kAtOnce * kRegisterWidth) {
       Words counters[kAtOnce][4];
       GPUQ_UNROLL
-      for (int n = 0; n < kAtOnce; ++n) {
-        const Words place = counting_from(start + n * kRegisterWidth);
-        self.set_counter(counters[n], stream, draw + place % kColumns * (kCount / kColumns) + place / kColumns);
-      }
-      philox(counters, (u32)self.seed, (u32)(self.seed >> 32));
+      for (int n = 0; n < kAtOnce; ++n) counter_at(counters[n], start + n * kRegisterWidth);
+      philox(counters, (u32)seed, (u32)(seed >> 32));
       GPUQ_UNROLL
       for (int n = 0; n < kAtOnce; ++n) {
         *(LooseReals*)(firsts + start + n * kRegisterWidth) = uniform(counters[n]);
         *(LooseReals*)(seconds + start + n * kRegisterWidth) = uniform(counters[n] + 2);
       }
     }
+  }
+
+  // kCount pairs from `draw` on: kColumns equal runs of them, side by side.
+  template <int kCount = kVectorWidth, int kColumns = kCount>
+  GPUQ_OUTLINE void block(u32 stream, u64 draw, double* firsts, double* seconds) const {
+    const Random self = *this;
+    self.fill<kCount>(firsts, seconds, [&](Words* words, int start) {
+      const Words place = counting_from(start);
+      self.set_counter(words, Words{} + (u64)stream, draw + place % kColumns * (kCount / kColumns) + place / kColumns);
+    });
+  }
+
+  // One pair from each of kCount streams, which are the low halves of these words.
+  template <int kCount>
+  GPUQ_OUTLINE void pairs(const u64* streams, u64 draw, double* firsts, double* seconds) const {
+    const Random self = *this;
+    self.fill<kCount>(firsts, seconds, [&](Words* words, int start) {
+      self.set_counter(words, word_from(*(const LooseReals*)(streams + start)), Words{} + draw);
+    });
   }
 };
 
@@ -86,7 +101,7 @@ struct Draws {
 
   GPUQ_INLINE void load(const Random random, u64 wanted) {
     block = wanted;
-    random.block((u32)stream, wanted * kVectorWidth, firsts, seconds);
+    Random{afresh(random.seed), random.replication}.block((u32)stream, wanted * kVectorWidth, firsts, seconds);
   }
 
   GPUQ_INLINE Pair pair(const Random& random, u64 draw) {

@@ -1,6 +1,7 @@
 // What differs between the GPU and the host. NVRTC has no standard headers, so no kernel includes any.
 #pragma once
 
+typedef unsigned short u16;
 typedef unsigned int u32;
 typedef unsigned long long u64;
 typedef long long i64;
@@ -20,6 +21,11 @@ GPUQ_INLINE double square_root(double x) { return sqrt(x); }
 GPUQ_INLINE double round_down(double x) { return floor(x); }
 GPUQ_INLINE double round_up(double x) { return ceil(x); }
 GPUQ_INLINE u64 fetch_add(u64* counter, u64 amount) { return atomicAdd(counter, amount); }
+// Keeps the compiler from working out ahead of a loop what follows from x, which would hold registers all through it.
+GPUQ_INLINE u64 afresh(u64 x) {
+  asm volatile("" : "+l"(x));
+  return x;
+}
 #else
 #define GPUQ_INLINE inline __attribute__((always_inline))
 #define GPUQ_OUTLINE __attribute__((noinline))  // keeps the hot loops around it in registers
@@ -46,6 +52,7 @@ GPUQ_INLINE double square_root(double x) { return __builtin_sqrt(x); }
 GPUQ_INLINE double round_down(double x) { return __builtin_floor(x); }
 GPUQ_INLINE double round_up(double x) { return __builtin_ceil(x); }
 GPUQ_INLINE u64 fetch_add(u64* counter, u64 amount) { return __atomic_fetch_add(counter, amount, __ATOMIC_RELAXED); }
+GPUQ_INLINE u64 afresh(u64 x) { return x; }
 #endif
 
 template <class T>

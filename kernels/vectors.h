@@ -7,9 +7,13 @@ GPUQ_INLINE double real_from(u64 bits) { return from_bits((i64)bits); }
 
 #ifdef __CUDACC__
 #define GPUQ_UNROLL _Pragma("unroll")
+#define GPUQ_UNROLL_ON_HOST GPUQ_ROLLED
+#define GPUQ_SIMD_ON_HOST GPUQ_ROLLED
 #define GPUQ_ROLLED _Pragma("unroll 1")
 #else
 #define GPUQ_UNROLL _Pragma("GCC unroll 16")
+#define GPUQ_UNROLL_ON_HOST GPUQ_UNROLL
+#define GPUQ_SIMD_ON_HOST GPUQ_SIMD
 #define GPUQ_ROLLED _Pragma("GCC unroll 1")
 #endif
 

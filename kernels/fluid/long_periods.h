@@ -13,7 +13,7 @@ struct Rectangle {
 
 struct LongPeriod {
   double start, length;
-  int member, source;
+  int member, source;  // the last is negative if it is planted; else its low bits are its tag for resampling
 };
 
 constexpr int kMostLongPeriods = 256;  // that a path keeps; kMostPerProposal of them may count for one proposal
@@ -35,6 +35,18 @@ struct Uniforms {
   GPUQ_INLINE double next(const Random& random) { return draws.uniform(random, used++); }
 };
 
+// Picks i in proportion to weight(i), and multiplies `ratio` by the inverse of its chance.
+template <class Weight>
+GPUQ_INLINE i64 pick_weighted(i64 count, double uniform, double& ratio, Weight weight) {
+  double total = 0, passed = 0, own = 0;
+  GPUQ_ROLLED
+  for (i64 i = 0; i < count; ++i) total += weight(i);
+  i64 picked = 0;
+  for (const double wanted = uniform * total; passed <= wanted && picked < count;) passed += own = weight(picked++);
+  ratio *= total / own;
+  return picked - 1;
+}
+
 struct Planted {
   i64 tilt;
   double ratio;    // the likelihood ratio of the long periods
@@ -45,17 +57,6 @@ struct Planting {
   GPUQ_FIELDS_Planting;
   enum GroupColumn { kGroup, kMost, kFirstWeight, kFirstChance, kFirstCell, kCells, kGroupColumns };
   enum MemberColumn { kThreshold, kCellWidth, kMemberCell, kLastCell, kMostInGroup, kMemberColumns };
-
-  // Picks i in proportion to weight(i), and multiplies `ratio` by the inverse of its chance.
-  template <class Weight>
-  static GPUQ_INLINE i64 pick(i64 count, double uniform, double& ratio, Weight weight) {
-    double total = 0, passed = 0, own = 0;
-    for (i64 i = 0; i < count; ++i) total += weight(i);
-    i64 picked = 0;
-    for (const double wanted = uniform * total; passed <= wanted && picked < count;) passed += own = weight(picked++);
-    ratio *= total / own;
-    return picked - 1;
-  }
 
   // Group by group: how many long periods, then each one's cell, in proportion to the chance that the rest of the
   // input then fills what is left of the gap.
@@ -68,18 +69,18 @@ struct Planting {
     for (i64 entry = first_group[proposal]; entry < first_group[proposal + 1]; ++entry) {
       const i64* group = &groups[kGroupColumns * entry];
       const double *weight = &weights[3 * group[kFirstWeight]], *chance = &chances[group[kFirstChance]];
-      const i64 number = pick(group[kMost] + 1, uniforms.next(random), ratio,
-                              [&](i64 n) { return weight[3 * n] * chance[n * gaps + gap]; });
+      const i64 number = pick_weighted(group[kMost] + 1, uniforms.next(random), ratio,
+                                       [&](i64 n) { return weight[3 * n] * chance[n * gaps + gap]; });
       ratio *= weight[3 * number + 1], absence += weight[3 * number + 2];
       const double* count = &cell_counts[group[kFirstCell]];
       const i64* amount = &cell_amounts[group[kFirstCell]];
       for (i64 left = number; left-- > 0;) {
         const double* rest = chance + left * gaps;
-        const i64 cell = pick(group[kCells], uniforms.next(random), ratio,
-                              [&](i64 i) { return count[i] * rest[greater(gap - amount[i], 0ll)]; });
+        const i64 cell = pick_weighted(group[kCells], uniforms.next(random), ratio,
+                                       [&](i64 i) { return count[i] * rest[greater(gap - amount[i], 0ll)]; });
         gap = greater(gap - amount[cell], 0ll);
         const Rectangle* own = (const Rectangle*)rectangles.data() + per_cell * (group[kFirstCell] + cell);
-        own += pick(per_cell, uniforms.next(random), ratio, [&](i64 i) { return own[i].amount; });
+        own += pick_weighted(per_cell, uniforms.next(random), ratio, [&](i64 i) { return own[i].amount; });
         ratio *= own->mean_count;
         const double start = own->first_start + own->span * uniforms.next(random);
         const double length = quantiles[own->table](own->low + own->width * uniforms.next(random));

@@ -1,8 +1,8 @@
 // One replication of a fluid queue, drawn backward from now. Twin of gpuq/families/fluid/twin/replication.py; the
 // identities that it rests on open gpuq/families/fluid/planner.py.
 #pragma once
-#include "scans.h"
-#include "sources.h"
+#include "flows.h"
+#include "roster.h"
 
 struct Proposals {
   GPUQ_FIELDS_Proposals;
@@ -21,10 +21,9 @@ struct FluidPath {
   typedef typename Plan::Passage Passage;
   enum Phase { kPlanting, kSources, kFlows };
   i64 proposal, phase;
-  double forecast, run_chance, reached, span, spare_uniform, steps;
+  double forecast, run_chance, reached, span, spare_uniform, pick_uniform, steps;
   Planted planted;
-  LongPeriods found;
-  Batch batch;
+  Roster roster;
   Flows flows;
   Drawing drawing;
   Uniforms uniforms;
@@ -44,7 +43,7 @@ struct FluidPath {
       double claim = all.responsibility(other, false, time);
       if (claim == 0) continue;
       const double density =
-          plan.planting.density(other, all.horizon[other], known, found, [&] { return excess(other); });
+          plan.planting.density(other, all.horizon[other], known, drawing.found, [&] { return excess(other); });
       claim = (density < 0 ? all.responsibility(other, true, time) : claim) * all.share[other] * magnitude(density);
       total += claim, own = other == proposal ? claim : own;
     }
@@ -59,8 +58,8 @@ struct FluidPath {
     for (double now = last - late, next; now < last && !scan.decided(); now = next) {
       double rate = net;
       next = last;
-      for (int i = 0; i < found.count; ++i) {
-        const LongPeriod period = found.periods[i];
+      for (int i = 0; i < drawing.found.count; ++i) {
+        const LongPeriod period = drawing.found.periods[i];
         const double from = sign * (period.start + (sign < 0) * period.length);
         const double to = sign * (period.start + (sign > 0) * period.length);
         rate += from <= now && now < to ? plan.planting.surplus[period.member] : 0;
@@ -107,15 +106,16 @@ struct FluidPath {
     if (most == 0) return least;
     const double own = weight(plan, moment / mean, [&](i64 other) {
       double excess = typical * all.horizon[other];
-      for (int i = 0; i < found.count; ++i)
-        excess += plan.planting.surplus[found.periods[i].member] *
-                  clamp(all.horizon[other] - found.periods[i].start, 0.0, found.periods[i].length);
+      for (int i = 0; i < drawing.found.count; ++i)
+        excess += plan.planting.surplus[drawing.found.periods[i].member] *
+                  clamp(all.horizon[other] - drawing.found.periods[i].start, 0.0, drawing.found.periods[i].length);
       return excess;
     });
-    forecast =
-        mean * own / all.responsibility(proposal, false, moment / mean) * planted.ratio * exponential(-planted.absence);
+    const double worth = own * planted.ratio * exponential(-planted.absence);
+    forecast = mean * worth / all.responsibility(proposal, false, moment / mean);
     most = greater(most, plan.typical_score);
-    return square_root(least * least + (square - mean * mean) / (most * most));
+    return square_root(least * least + (square - mean * mean) / (most * most)) *
+           clamp(worth / plan.typical_weight, plan.least_weight, plan.most_weight);
   }
 
   // Picks a proposal and plants its long periods. Says whether the rest of the input is to be drawn.
@@ -126,7 +126,8 @@ struct FluidPath {
     const double run_uniform = uniforms.next(random);
     spare_uniform = uniforms.next(random);
     planted = plan.planting.plant(proposal, Plan::kRectanglesPerCell, plan.input.quantiles, plan.input.slotted, random,
-                                  uniforms, found);
+                                  uniforms, drawing.found);
+    pick_uniform = uniforms.next(random);
     forecast = plan.prior_forecast, run_chance = all.run_chance[proposal];
     if (all.noise[proposal] >= 0 && plan.planting.theta[planted.tilt] == 0) run_chance *= make_forecast(plan);
     run_chance = lesser(run_chance, 1.0);
@@ -145,66 +146,29 @@ struct FluidPath {
     const Proposals& all = plan.proposals;
     drawing.horizon = all.horizon[proposal], drawing.end = all.end[reach(plan)];
     drawing.tilt = planted.tilt, drawing.theta = plan.planting.theta[planted.tilt];
-    drawing.ratio = 1, drawing.log_ratio = all.log_factor[proposal], drawing.draws = 0;
+    drawing.clear();
     drawing.notable = &all.notable[proposal * plan.input.rates.size];
     drawing.last_horizon = lesser(all.horizon[all.end_rival[proposal] - 1], drawing.end);
+    drawing.least_resampled = drawing.theta > 0 ? all.least_resampled[proposal] : 1e300;
+    if (drawing.resamples()) drawing.resampler.open(all.late[proposal]);
     Switches& switches = drawing.switches;
-    switches.bins = (Bin*)(rivals + plan.most_rivals), switches.stored = (Switch*)(switches.bins + plan.most_bins);
-    switches.capacity = plan.most_switches;
+    switches.bins = (Bin*)(rivals + plan.most_rivals), switches.stored = (Switch*)(switches.bins + plan.most_bins + 1);
+    switches.next = (int*)(switches.stored + plan.most_switches), switches.capacity = plan.most_switches;
     if (plan.input.slotted) span = round_up(span);
     const double near = reached, far = lesser(reached + span, drawing.end);
     switches.open(plan.windowed() ? drawing.end - far : near, plan.windowed() ? drawing.end - near : far,
                   plan.input.stage_edges[1], all.bins[reach(plan)], plan.input.slotted);
     const Span<double>& constants = plan.input.constant_rates;
     for (i64 i = 0; i < constants.size && constants[i] < drawing.end; i += 2)
-      switches.add(constants[i], constants[i + 1]);
-    found.count = found.planted;
-    for (int i = 0; i < found.planted; ++i) {
-      const LongPeriod period = found.periods[i];
-      switches.add(period.start, plan.input.rates[period.member]);
-      switches.add(period.start + period.length, -plan.input.rates[period.member]);
+      drawing.add(switches, constants[i], constants[i + 1]);
+    drawing.found.count = drawing.found.planted;
+    for (int i = 0; i < drawing.found.planted; ++i) {
+      const LongPeriod period = drawing.found.periods[i];
+      drawing.add(switches, period.start, plan.input.rates[period.member]);
+      drawing.add(switches, period.start + period.length, -plan.input.rates[period.member]);
     }
-    batch.group = batch.role = batch.first = batch.size = batch.active = 0;
+    roster.open();
     phase = kSources;
-  }
-
-  // Readies the next sources, and says whether any were left.
-  GPUQ_INLINE bool open_batch(const Plan& plan) {
-    const Input& input = plan.input;
-    const LongPeriod* periods = found.periods;
-    for (batch.first += batch.size; batch.group < input.contexts.size;) {
-      int first_planted = 0, planted_count = 0;
-      for (int i = 0; i < found.planted; ++i) {
-        const i64 group = plan.planting.group_of[periods[i].member];
-        first_planted += group < batch.group, planted_count += group == batch.group;
-      }
-      const i64 sources = input.source_counts[batch.group];
-      const i64 wanted = batch.role == Batch::kUnplanted ? sources - planted_count : sources ? planted_count : 0;
-      batch.size = lesser<i64>(wanted - batch.first, kRound);
-      if (batch.size > 0) {
-        batch.stream = 2 + (batch.group << 14 | batch.role << 12 | batch.first / kRound);
-        batch.draw = batch.active = 0;
-        const double stop = lesser(drawing.end, input.constant_from[batch.group]);
-        for (int place = 0; place < batch.size; ++place) {
-          double clock = 0;
-          i64 context = input.contexts[batch.group] - Input::kStartContext;
-          i64 identity = input.first_source[batch.group] + batch.first + place;
-          if (batch.role != Batch::kUnplanted) {
-            const LongPeriod period = periods[first_planted + batch.first + place];
-            clock = period.start + (batch.role == Batch::kAfterPlanted ? period.length : 0);
-            context = input.state_of[period.member], identity = period.source;
-          }
-          batch.clock[batch.active] = clock, batch.rate[batch.active] = 0;
-          batch.context[batch.active] = context, batch.identity[batch.active] = identity;
-          batch.active += batch.role == Batch::kBeforePlanted ? clock > 0 : clock < stop;
-        }
-        if (batch.active) return true;
-        batch.first += batch.size;
-        continue;
-      }
-      batch.role = (batch.role + 1) % Batch::kRoles, batch.group += batch.role == 0, batch.first = 0;
-    }
-    return false;
   }
 
   // Adds this pass's part of the net input up to each rival's horizon, and returns the rate at the pass's far end.
@@ -226,16 +190,27 @@ struct FluidPath {
     return rate;
   }
 
+  // Returns a bit for each tag that the path keeps. Every pass of a path picks the same.
+  GPUQ_OUTLINE u32 resample(const Plan& plan) {
+    Resampler& resampler = drawing.resampler;
+    resampler.add_stored(drawing.switches);
+    alignas(64) double promise[Resampler::kCombinations];
+    const auto responsibility = [&](double time) { return plan.proposals.responsibility(proposal, true, time); };
+    resampler.promises(plan.statistic, drawing.theta, plan.resampling.slack_per_bend, responsibility, promise);
+    return resampler.pick(promise, plan.resampling.defensive_share, pick_uniform, drawing.ratios[Resampler::kShared]);
+  }
+
   // Scans what a pass kept. Returns true, with the score, once the path is known.
   GPUQ_OUTLINE bool close_pass(const Plan& plan, double* rivals, double& score) {
-    const Local<Switches> switches = drawing.switches;
-    const double* window = &plan.proposals.windows[8 * proposal];
     steps += drawing.draws;
-    if (switches.overflowed()) {
-      span *= 0.8 * switches.capacity / switches.count;
+    if (drawing.switches.overflowed()) {
+      span *= 0.8 * drawing.switches.capacity / drawing.switches.count;
       score = from_bits(-1);  // NaN, should more switches fall on one instant than the memory holds
       return !(span > greater(1e-12 * reached, plan.input.slotted ? 0.5 : 1e-200));
     }
+    drawing.keep(drawing.resamples() ? resample(plan) : ~0u);
+    const Local<const Switches> switches = drawing.switches;
+    const double* window = &plan.proposals.windows[8 * proposal];
     double time = plan.proposals.late[proposal];
     score = 0;
     if (plan.windowed()) {
@@ -262,11 +237,11 @@ struct FluidPath {
     reached += span;
     if (switches.count < switches.capacity / 4) span *= 3;
     if (reached < drawing.end) return false;
-    score *= plan.planting.stands(proposal, drawing.horizon, found);
+    score *= plan.planting.stands(proposal, drawing.horizon, drawing.found);
     if (score == 0) return true;
     rivals -= plan.proposals.first_rival[proposal];
     score *= weight(plan, time, [&](i64 other) { return rivals[other]; });
-    if (score != 0) score *= planted.ratio * drawing.ratio * exponential(drawing.log_ratio);
+    if (score != 0) score *= planted.ratio * drawing.ratio(plan.proposals.log_factor[proposal]);
     return true;
   }
 
@@ -274,17 +249,12 @@ struct FluidPath {
     double* rivals = (double*)(this + 1);
     double score = 0;
     if (phase == kSources) {
-      if (batch.active || open_batch(plan)) {
-        plan.input.draw_round(random, batch, drawing, found);
-        return false;
-      }
-      const i64* range = &plan.input.flow_ranges[4 * reach(plan) + 2 * (drawing.theta > 0)];
-      flows.position = flows.mean_count = 0, flows.rectangle = range[0] - 1, flows.draw = 0;
-      flows.end = range[1] > range[0] ? range[1] : -1;
+      if (roster.draw_some(plan.input, plan.planting, random, drawing)) return false;
+      flows.open(&plan.input.flow_ranges[4 * reach(plan) + 2 * (drawing.theta > 0)]);
       phase = kFlows;
     }
-    if (phase == kFlows && flows.rectangle < flows.end) {
-      plan.input.draw_flows(random, flows, drawing, found);
+    if (phase == kFlows && flows.any_left()) {
+      flows.draw_some(plan.input, random, drawing);
       return false;
     }
     const bool drawn = phase == kFlows;
@@ -302,7 +272,7 @@ template <class OwnPlan>
 struct FluidPathKernel {
   typedef OwnPlan Plan;
   typedef FluidPath<Plan> Path;
-  static_assert(sizeof(Path) <= 8 * 1200, "see PATH_WORDS in gpuq/families/fluid/twin/replication.py");
+  static_assert(sizeof(Path) <= 8 * 2400, "see PATH_WORDS in gpuq/families/fluid/twin/replication.py");
 
   GPUQ_INLINE void start(const Plan&, const Random&, double* scratch) {
     Path& path = *(Path*)scratch;
@@ -310,6 +280,6 @@ struct FluidPathKernel {
   }
 
   GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* scratch, Outcome& outcome) {
-    return ((Path*)scratch)->step(plan, random, outcome);
+    return ((Path*)(scratch + afresh(0)))->step(plan, random, outcome);
   }
 };

@@ -1,12 +1,9 @@
-// Draws the periods that are not planted. Twin of gpuq/families/fluid/twin/sources.py.
+// Draws the periods of the sources that are not planted. Twin of gpuq/families/fluid/twin/sources.py.
 //
-// A round draws up to kRound periods in stages, so that the host can use its vectors. If few sources are left, each
-// gets several, all from the row that holds for its first; those that start where another row holds are dropped.
+// Period n of a source takes uniform n of that source's own stream, and the row that holds where it starts. So a path
+// is the same in whatever order its periods are drawn: here one by one, or by lockstep.h and alternation.h.
 #pragma once
-#include "long_periods.h"
-#include "switches.h"
-
-constexpr int kRound = 64;
+#include "drawing.h"
 
 // The periods of one kind, with lengths from a range of a quantile table. Its true chance is width * chance.
 struct Cell {
@@ -18,203 +15,135 @@ struct Row {
   i64 first_cell, cells, first_sum;
 };
 
-// Sources that are drawn away from time 0 or, before a planted period, toward it.
-struct Batch {
+// Which rows hold for a period.
+struct Place {
+  i64 first_row;
+  double limit, stage_end;  // they hold until the first
+};
+
+struct Source {
+  double position, rate, ratio;
+  i64 context;
+  u32 draw, stream;
+  int identity;
+
+  // A spell ends with its stage.
+  GPUQ_INLINE void advance(const Cell& cell, double to, const Place& place) {
+    const bool cut = cell.member < 0 && to >= place.stage_end;
+    position = cut ? place.stage_end : to, rate = cell.rate, context = cell.context + cut;
+  }
+};
+
+// How some sources of one group are drawn: away from time 0 or, before a planted period, toward it. A position is a
+// time multiplied by `sign`, so that it rises either way.
+struct Course {
   enum Role { kUnplanted, kAfterPlanted, kBeforePlanted, kRoles };
-  double clock[kRound], rate[kRound];
-  i64 context[kRound], identity[kRound];
-  i64 group, role, first, size, active;
-  u64 stream, draw;
-};
+  static constexpr int kNodeShift = 49;
+  double sign, horizon, stop, node_offset, least_notable;
+  double second_stage, last_stage;  // when they begin
+  i64 guided, natural;              // the first rows before the horizon, and after it
+  i64 group, contexts, backward, tilted;
 
-// What the draws of one pass need to know, and what they add to.
-struct Drawing {
-  Switches switches;
-  double horizon, end, theta, ratio, log_ratio;
-  const double* notable;  // by member: longer periods are listed, if they start before `last_horizon`
-  double last_horizon;
-  i64 tilt, draws;
-};
+  // Stage k begins at `second_stage` times 4^(k - 1).
+  GPUQ_INLINE u64 stage(double position) const {
+    const double time = clamp(magnitude(position), second_stage / 2, 2 * last_stage);
+    return (u64)(bits_of(time) - backward - bits_of(second_stage / 4)) >> 53;
+  }
 
-struct Flows {
-  double position, mean_count;  // of the last flow in the present rectangle, and the end of that, in expected flows
-  i64 rectangle, end;
-  u64 draw;
-};
+  // Tilts end within the first stage. They have rows for nodes in the time to go, where the true law has them by stage.
+  GPUQ_INLINE Place place(double position) const {
+    const double to_go = horizon - position;
+    const u64 own_stage = stage(position), node = (u64)bits_of(to_go + node_offset) >> kNodeShift;
+    const double edge = from_bits(bits_of(second_stage) + (i64)((own_stage - backward) << 53));
+    const double stage_end = (edge < second_stage ? 0 : edge > last_stage ? 1e300 : sign * edge);
+    const bool before = to_go > 0, by_node = before & (tilted != 0);
+    const double guided_limit = horizon - (by_node ? from_bits(node << kNodeShift) - node_offset : 0);
+    const u64 index = by_node ? node - ((u64)bits_of(node_offset) >> kNodeShift) : own_stage;
+    return {(before ? guided : natural) + (i64)wide_product(index, (u32)contexts),
+            lesser(lesser(stage_end, stop), before ? guided_limit : stop), stage_end};
+  }
 
-// Quantiles, each from a table of its own.
-struct Quantiles {
-  alignas(64) double uniforms[kRound], values[kRound];
+  // Lists a period that begins at `time`, in this direction, if a rival may call it long.
+  GPUQ_INLINE void note(double time, double length, i64 member, int identity, Drawing& drawing) const {
+    if (member < 0 || length <= drawing.notable[member] || time >= drawing.last_horizon) return;
+    const double start = backward ? greater(time - length, 0.0) : time;
+    drawing.found.add({start, backward ? time - start : length, (int)member, identity});
+  }
 
-  template <class TableAt>
-  GPUQ_INLINE void evaluate(i64 count, TableAt table_at) {
-    const double* rows[kRound + kRegisterWidth];
-    GPUQ_ROLLED
-    for (i64 at = 0; at < count; ++at) {
-      const Table& table = *table_at(at);
-      const double uniform = uniforms[at];
-      const bool direct = uniform >= table.direct_low && uniform < table.direct_high;
-      rows[at] = direct ? table.rows.data() + 8 * ((bits_of(uniform) >> 48) - table.first_bucket)
-                        : table.row(table.shortcuts.data(), table.rows.data(), table.bucket(uniform), uniform);
-    }
-    for (int i = 1; i < kRegisterWidth; ++i) rows[count + i - 1] = rows[0];
-    GPUQ_ROLLED
-    for (i64 start = 0; start < count; start += kRegisterWidth) {
-      Reals columns[8];
-      transpose(rows + start, columns);
-      *(Reals*)(values + start) = Table::quintic<Reals>(columns, *(const Reals*)(uniforms + start));
-    }
+  GPUQ_INLINE void finish(const Source& source, Drawing& drawing) const {
+    const int tag = Resampler::tag_of(source.identity);
+    drawing.ratios[tag] *= source.ratio;
+    if (stop < drawing.end) drawing.add(drawing.switches, stop, -sign * source.rate, tag);
   }
 };
 
 struct Input {
   GPUQ_FIELDS_Input;
   static constexpr int kStartContext = 1;  // counted back from a group's last
-  static constexpr int kNodeShift = 49, kPairs = 16;
 
-  GPUQ_INLINE i64 stage_at(i64 time_bits) const {
-    return clamp(((time_bits >> 52) - (bits_of(stage_edges[1]) >> 52) + 2) >> 1, 0ll, stage_edges.size - 2);
+  GPUQ_INLINE Course course(i64 group, i64 role, const Drawing& drawing) const {
+    const bool backward = role == Course::kBeforePlanted;
+    double least_notable = 1e300;
+    for (i64 member = first_member[group]; member < first_member[group + 1]; ++member)
+      least_notable = lesser(least_notable, drawing.notable[member]);
+    return {backward ? -1.0 : 1.0,
+            backward ? 0 : drawing.horizon,
+            backward ? 0 : lesser(drawing.end, constant_from[group]),
+            node_offset,
+            least_notable,
+            stage_edges[1],
+            stage_edges[stage_edges.size - 2],
+            first_row[(drawing.tilt * contexts.size + group) * Course::kRoles + role],
+            first_row[group * Course::kRoles],
+            group,
+            contexts[group],
+            backward,
+            drawing.theta > 0};
   }
 
-  // Times are multiplied by `sign`, so that they rise either way.
-  GPUQ_OUTLINE void draw_round(const Random random, Batch& batch, Drawing& drawing, LongPeriods& found) const {
-    const i64 backward = batch.role == Batch::kBeforePlanted, count = batch.active;
-    const i64 per_node = contexts[batch.group];
-    const double sign = backward ? -1 : 1, horizon = backward ? 0 : drawing.horizon;
-    const double stop = backward ? 0 : lesser(drawing.end, constant_from[batch.group]);
-
-    // The row of each source, and until when it holds.
-    alignas(64) i64 first_rows[kRound];
-    alignas(64) double limits[kRound];
-    const i64 guided = first_row[(drawing.tilt * contexts.size + batch.group) * Batch::kRoles + batch.role];
-    const i64 natural = first_row[batch.group * Batch::kRoles], tilted = drawing.theta > 0;
-    const double offset = node_offset;
-    const i64 first_exponent = bits_of(stage_edges[1]) >> 52, last_stage = stage_edges.size - 2;
-    GPUQ_SIMD
-    for (i64 i = 0; i < count; ++i) {
-      const double to_go = horizon - sign * batch.clock[i];
-      const i64 node = bits_of(to_go + offset) >> kNodeShift, before = to_go > 0;
-      const i64 stage =
-          clamp((((bits_of(batch.clock[i]) - backward) >> 52) - first_exponent + 2) >> 1, 0ll, last_stage);
-      const double edge = from_bits((first_exponent + 2 * (stage - backward)) << 52);
-      const double stage_limit = stage == (backward ? 0 : last_stage) ? stop : sign * edge;
-      const double guided_limit = horizon - (tilted ? from_bits((u64)node << kNodeShift) - offset : 0);
-      const i64 place = before & tilted ? node - (bits_of(offset) >> kNodeShift) : stage;
-      first_rows[i] = (before ? guided : natural) + place * per_node;
-      limits[i] = lesser(lesser(stage_limit, stop), before ? guided_limit : stop);
-    }
-
-    // Each source draws about as many periods as the first one's row holds for.
-    const double pace = paces[stage_at(bits_of(batch.clock[0]) - backward) * contexts.size + batch.group];
-    const i64 depth = (i64)lesser((limits[0] - sign * batch.clock[0]) * pace + 2, (double)(kRound / (int)count));
-    Quantiles lengths;
-    GPUQ_ROLLED
-    for (i64 made = 0; made < count * depth; made += 2 * kPairs, batch.draw += kPairs)
-      random.block<kPairs>((u32)batch.stream, batch.draw, lengths.uniforms + made, lengths.uniforms + made + kPairs);
-    const Cell *picked[kRound], *const all_cells = (const Cell*)cells.data();
-    const Table* const tables = quantiles.data();
-    const Row* const all_rows = (const Row*)rows.data();
-    const double* const all_sums = sums.data();
-    const double* edges[kRound];
-    for (i64 i = 0, at = 0; i < count; ++i) {
-      const Row* const by_context = all_rows + first_rows[i];
-      for (i64 context = batch.context[i], end = at + depth; at < end; ++at) {
-        const Row row = by_context[context];
-        const int place = row.cells > 1 ? search(all_sums + row.first_sum, (int)row.cells, lengths.uniforms[at]) : 0;
-        edges[at] = all_sums + row.first_sum + place, picked[at] = all_cells + row.first_cell + place;
-        context = picked[at]->context;
-      }
-    }
-    double ratios[kRound];
-    GPUQ_ROLLED
-    for (i64 at = 0; at < count * depth; ++at) {
-      const Cell& cell = *picked[at];
-      const double stretch = cell.width / (edges[at][1] - edges[at][0]);
-      lengths.uniforms[at] = cell.low + (lengths.uniforms[at] - edges[at][0]) * stretch;
-      ratios[at] = stretch * cell.chance;
-    }
-    lengths.evaluate(count * depth, [&](i64 at) { return tables + picked[at]->table; });
-    GPUQ_ROLLED
-    for (i64 at = 0; any_whole && at < count * depth; ++at) {
-      const Cell& cell = *picked[at];
-      if ((slotted | tables[cell.table].ceil_value) && cell.member >= 0)
-        lengths.values[at] = greater(round_up(lengths.values[at]), (double)slotted);
-    }
-
-    Local<Switches> switches = drawing.switches;
-    const double* const notable = drawing.notable;
-    const bool ends_early = stop < drawing.end;
-    double ratio = 1;
-    i64 active = 0, draws = 0;
-    for (i64 i = 0; i < count; ++i) {
-      double clock = batch.clock[i], rate = batch.rate[i];
-      i64 context, at = i * depth;
-      const i64 end = at + depth;
-      do {
-        const Cell& cell = *picked[at];
-        const double length = lengths.values[at];
-        switches.add(clock, sign * (cell.rate - rate));
-        rate = cell.rate, context = cell.context, ratio *= ratios[at], ++draws;
-        if (cell.member < 0) {  // a spell ends with its stage
-          const double* edge = &stage_edges[stage_at(bits_of(clock) - backward)];
-          clock =
-              clamp(clock + sign * (slotted ? round_up(cell.scale * length) : cell.scale * length), edge[0], edge[1]);
-          context += clock == edge[!backward];
-          continue;
-        }
-        if (__builtin_expect(length > notable[cell.member], 0) && clock < drawing.last_horizon) {
-          const double start = backward ? greater(clock - length, 0.0) : clock;
-          found.add({start, backward ? clock - start : length, (int)cell.member, (int)batch.identity[i]});
-        }
-        clock += sign * length;
-      } while (++at < end && sign * clock < limits[i]);
-      batch.clock[active] = clock, batch.rate[active] = rate;
-      batch.context[active] = context, batch.identity[active] = batch.identity[i];
-      if (ends_early && sign * clock >= stop) switches.add(stop, -sign * rate);
-      active += sign * clock < stop;
-    }
-    batch.active = active;
-    drawing.switches = switches, drawing.ratio *= ratio, drawing.draws += draws;
+  // The place in a row of the cell that a uniform picks, or of one shortly before it.
+  static GPUQ_INLINE i64 guess(const Row& row, const u16* all_guides, double uniform) {
+    return all_guides[2 * row.first_sum + (i64)(uniform * (2 * row.cells))];
   }
 
-  // Up to kPairs more flows. They are the points of a Poisson process along the rectangles, laid end to end.
-  GPUQ_OUTLINE void draw_flows(const Random random, Flows& flows, Drawing& drawing, LongPeriods& found) const {
-    const Rectangle *const rectangles = (const Rectangle*)flow_rectangles.data(), *picked[kPairs];
-    const Table* const tables = quantiles.data();
-    Quantiles gaps, lengths;
-    random.block<kPairs>(1, flows.draw, gaps.uniforms, lengths.uniforms);
-    gaps.evaluate(kPairs, [&](i64) { return tables; });
-    Local<Flows> own = flows;
-    double starts[kPairs], log_ratio = 0;
-    int count = 0;
-    GPUQ_ROLLED
-    for (; count < kPairs; ++count) {
-      own.position += gaps.values[count];
-      while (own.position >= own.mean_count && ++own.rectangle < own.end) {
-        const Rectangle& next = rectangles[own.rectangle];
-        own.position -= own.mean_count;
-        own.mean_count = next.mean_count * (next.amount > 0 ? exponential(drawing.theta * next.amount) : 1);
-        log_ratio += own.mean_count - next.mean_count;
-      }
-      if (own.rectangle >= own.end) break;
-      const Rectangle& rectangle = *(picked[count] = rectangles + own.rectangle);
-      starts[count] = rectangle.first_start + rectangle.span * (own.position / own.mean_count);
-      lengths.uniforms[count] = rectangle.low + rectangle.width * lengths.uniforms[count];
-      log_ratio -= drawing.theta * rectangle.amount;
-    }
-    if (count) lengths.evaluate(count, [&](i64 at) { return tables + picked[at]->table; });
+  static GPUQ_INLINE i64 search_from(i64 place, const double* edges, double uniform) {
+    place += edges[place + 1] <= uniform;
+    while (__builtin_expect(edges[place + 1] <= uniform, 0)) ++place;
+    return place;
+  }
+
+  GPUQ_INLINE double rounded(double length, i64 table) const {
+    return any_whole && (slotted | quantiles[table].ceil_value) ? greater(round_up(length), (double)slotted) : length;
+  }
+
+  // Up to `most` periods, one by one.
+  GPUQ_OUTLINE void draw_periods(const Random random, int most, const Course& course, Source& given,
+                                 Drawing& drawing) const {
+    Source source = given;
+    Draws uniforms = {};
+    uniforms.open(source.stream);
     Local<Switches> switches = drawing.switches;
+    Place place = course.place(source.position);
+    int made = 0;
     GPUQ_ROLLED
-    for (int i = 0; i < count; ++i) {
-      const i64 member = picked[i]->member;
-      double start = starts[i], length = lengths.values[i];
-      if (any_whole && (slotted | tables[picked[i]->table].ceil_value)) length = round_up(length);
-      if (slotted) start = round_up(start);
-      if (__builtin_expect(length > drawing.notable[member], 0) && start < drawing.last_horizon)
-        found.add({start, length, (int)member, -1 - found.count});
-      switches.add(start, rates[member]), switches.add(start + length, -rates[member]);
+    for (; made < most && source.position < course.stop; ++made, ++source.draw) {
+      if (source.position >= place.limit) place = course.place(source.position);
+      double uniform = uniforms.uniform(random, source.draw);
+      const Row& row = ((const Row*)rows.data())[place.first_row + source.context];
+      const Cell* cell = (const Cell*)cells.data() + row.first_cell;
+      double stretch = cell->width;
+      if (row.cells > 1) {
+        const i64 picked = search_from(guess(row, (const u16*)guides.data(), uniform), &sums[row.first_sum], uniform);
+        const double* edges = &sums[row.first_sum + picked];
+        cell += picked, stretch = cell->width / (edges[1] - edges[0]), uniform -= edges[0];
+      }
+      const double length = rounded(cell->scale * quantiles[cell->table](cell->low + uniform * stretch), cell->table);
+      const double time = course.sign * source.position;
+      drawing.add(switches, time, course.sign * (cell->rate - source.rate), Resampler::tag_of(source.identity));
+      if (length > course.least_notable) course.note(time, length, cell->member, source.identity, drawing);
+      source.ratio *= stretch * cell->chance;
+      source.advance(*cell, source.position + length, place);
     }
-    own.draw += kPairs, flows = own;
-    drawing.switches = switches, drawing.log_ratio += log_ratio, drawing.draws += count;
+    given = source, drawing.switches = switches, drawing.draws += made;
   }
 };

@@ -1,11 +1,10 @@
 // The changes of the net rate within a span of time, sorted only as far as a scan needs: each goes into a bin, whose
 // sums give the net input at its edges exactly and bound it in between. Bins widen with time, as stages do.
 #pragma once
-#include "portable.h"
+#include "vectors.h"
 
 struct Switch {
   double time, change;
-  i64 next;  // in its bin; -1 after the last
 };
 
 struct Bin {
@@ -16,11 +15,12 @@ struct Bin {
 struct Switches {
   Bin* bins;
   Switch* stored;
+  int* next;  // of each switch in its bin, or -1 after the last; until the bins are filled, its tag for resampling
   double low, high, offset;
   double opening_rate;  // just after `low`
   i64 shift, bin_count, capacity, count;
 
-  GPUQ_INLINE i64 bin_of(double time) const { return (bits_of(time - low + offset) - bits_of(offset)) >> shift; }
+  GPUQ_INLINE i64 bin_of(double time) const { return (u64)(bits_of(time - low + offset) - bits_of(offset)) >> shift; }
 
   GPUQ_INLINE double edge(i64 bin) const {
     return lesser(from_bits(bits_of(offset) + (bin << shift)) - offset + low, high);
@@ -32,17 +32,54 @@ struct Switches {
     offset = from_bits(((bits_of(lesser(to - from, greater(even_until, from))) >> 52) + 1) << 52);
     shift = greater(slotted ? 1075 - (bits_of(offset) >> 52) : 0, 34ll);
     while ((bin_count = bin_of(high) + 1) > most_bins) ++shift;
-    for (i64 bin = 0; bin < bin_count; ++bin) bins[bin] = {0, 0, 0, -1};
   }
 
-  GPUQ_INLINE void add(double time, double change) {
-    if (time <= low) {
-      opening_rate += change;
-    } else if (time < high) {
-      Bin& bin = bins[bin_of(time)];
-      stored[lesser(count, capacity)] = {time, change, bin.first};
-      bin = {bin.change + change, bin.moment + change * time, bin.variation + magnitude(change), count++};
+  // Stores a switch between `low` and `high`. It has no bin yet.
+  GPUQ_INLINE void store(double time, double change, int tag) {
+    if (__builtin_expect(count < capacity, 1)) stored[count] = {time, change}, next[count] = tag;
+    ++count;
+  }
+
+  // Several, whose changes alternate in sign.
+  GPUQ_INLINE void store_turns(const double* times, int size, double change, int tag) {
+    Switch* const own = stored + count;
+    int* const tags = next + count;
+    if ((count += size) > capacity) return;
+    GPUQ_SIMD
+    for (i64 i = 0; i < size; ++i) own[i].time = times[i], own[i].change = i & 1 ? -change : change, tags[i] = tag;
+  }
+
+  // Calls `use(position, place(time, tag))` for each. Many processors hold every load back until the addresses of all
+  // earlier stores are known, so the places are worked out ahead.
+  template <class Place, class Use>
+  GPUQ_INLINE void scatter(Place place, Use use) const {
+    constexpr int kAhead = kVectorWidth > 1 ? 256 : 1;
+    for (i64 first = 0; first < count; first += kAhead) {
+      const i64 size = lesser<i64>(count - first, kAhead);
+      alignas(64) int places[kAhead];
+      places[0] = 0;  // left unset, it would hold a GPU register throughout
+      GPUQ_SIMD
+      for (i64 i = 0; i < size; ++i) places[i] = place(stored[first + i].time, next[first + i]);
+      GPUQ_ROLLED
+      for (i64 i = 0; i < size; ++i) use(first + i, places[i]);
     }
+  }
+
+  // With the switches whose tags have a bit in `kept`. The others go to a spare bin.
+  GPUQ_OUTLINE void fill_bins(u32 kept) const {
+    const Local<const Switches> own = *this;
+    GPUQ_SIMD_ON_HOST
+    for (i64 bin = 0; bin <= own.bin_count; ++bin) own.bins[bin] = {0, 0, 0, -1};
+    const auto place = [&](double time, int tag) {
+      return kept >> tag & 1 ? (int)own.bin_of(time) : (int)own.bin_count;
+    };
+    own.scatter(place, [&](i64 at, int index) {
+      const Switch added = own.stored[at];
+      Bin& bin = own.bins[index];
+      own.next[at] = (int)bin.first;
+      bin = {bin.change + added.change, bin.moment + added.change * added.time, bin.variation + magnitude(added.change),
+             at};
+    });
   }
 
   GPUQ_INLINE bool overflowed() const { return count > capacity; }
@@ -50,7 +87,7 @@ struct Switches {
   // The net input from `from`, where its bin starts at this rate, to `to`, within that bin.
   GPUQ_INLINE double input_within(i64 bin, double rate, double from, double to) const {
     double input = rate * (to - from);
-    for (i64 at = bins[bin].first; at >= 0; at = stored[at].next)
+    for (i64 at = bins[bin].first; at >= 0; at = next[at])
       input += stored[at].change * greater(to - stored[at].time, 0.0);
     return input;
   }
@@ -68,14 +105,15 @@ struct Switches {
       const double input = rate * width + (sign * bin.change * end - bin.moment);
       // The net input strays from its chord by at most a quarter of the width times the rate's variation.
       if (!scan.skips(sign * now, sign * end, input, width * bin.variation / 4)) {
-        for (double inner = rate, applied = -1e300, next = 0; applied < end && !scan.decided(); applied = next) {
+        for (double inner = rate, applied = -1e300, until = 0; applied < end && !scan.decided(); applied = until) {
           double change = 0;
-          next = end;
-          for (i64 at = bin.first; at >= 0; at = stored[at].next) {
+          until = end;
+          for (i64 at = bin.first; at >= 0; at = next[at]) {
             const double time = lesser(sign * stored[at].time, end);
-            if (time > applied && time <= next) change = (time == next ? change : 0) + stored[at].change, next = time;
+            if (time > applied && time <= until)
+              change = (time == until ? change : 0) + stored[at].change, until = time;
           }
-          if (next > now) scan.advance(sign * now, sign * next, inner), now = next;
+          if (until > now) scan.advance(sign * now, sign * until, inner), now = until;
           inner += sign * change;
         }
       }

@@ -103,7 +103,7 @@ class _Past:
         steps = math.ceil(math.log(last / first, tuning.START_RATIO) - 1e-9)
         starts = np.geomspace(first, last, steps + 1)
         chances = [self.bounds[self.felt.times >= start - middle].max(initial=0) for start in starts[:-1]]
-        shares = np.append(1, np.sqrt(np.clip(chances, tuning.LATE_SHARE, 1)))
+        shares = np.append(1, tuning.CORRECTION_SHARE * np.sqrt(np.clip(chances, tuning.LATE_SHARE, 1)))
         return [
             replace(proposal, importance=proposal.importance * share, late=float(start), corrects=start > first)
             for proposal in proposals

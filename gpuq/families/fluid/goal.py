@@ -162,6 +162,13 @@ class Goal:
         return max(self.level, 0) + self.window
 
     @property
+    def luck_power(self) -> float:
+        """Luck counts toward a duration only while it lasts, so Chernoff's exponent is larger than over the reach."""
+        if not self.measure.is_duration or self.level <= 0:
+            return 1.0
+        return 1 + min(self.window / self.level, tuning.DURATION_WINDOW)
+
+    @property
     def typical_score(self) -> float:
         """Of a path that scores."""
         if self.is_passage or self.measure.is_duration:

@@ -14,11 +14,13 @@ from gpuq.families.fluid.design import Design
 from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.model import Fluid
 from gpuq.families.fluid.packing import number_tilts, pack_input, pack_planting
-from gpuq.families.fluid.proposals import UNTILTED
+from gpuq.families.fluid.proposals import UNTILTED, Proposal
 from gpuq.families.fluid.roulette import allocate, forecast_of
+from gpuq.families.fluid.survey import NEVER
 from gpuq.families.fluid.twin import scans
-from gpuq.families.fluid.twin.long_periods import MEAN_COUNT
+from gpuq.families.fluid.twin.long_periods import AMOUNT, MEAN_COUNT
 from gpuq.families.fluid.twin.replication import FluidPlan, Proposals
+from gpuq.families.fluid.twin.resampling import Resampling
 from gpuq.families.measures import ACTIVITY_PERIOD, BUSY_PERIOD, PMF, TAIL, TAIL_AT_ONSET
 
 _KINDS = {
@@ -88,6 +90,25 @@ def _most_switches(events: Array, drawn: Array) -> int:
     return int(sizes[np.argmax(redrawn <= max(tuning.REDRAWN_WORK * drawn @ events, redrawn[-1]))])
 
 
+def _least_resampled(design: Design, proposal: Proposal) -> float:
+    """The flows that add most hold nearly all the variance, and the others are most of the work."""
+    goal, tilts = design.goal, design.tilts
+    if not (tilts and goal.is_passage) or goal.is_rise or proposal.is_guard or (proposal.columns == UNTILTED).all():
+        return math.inf
+    parts = [
+        tilts.flow_rectangles(
+            position, proposal.horizon, proposal.band.thresholds[position] if proposal.band else math.inf
+        )
+        for position, member in enumerate(goal.members)
+        if member.group.arrival_rate
+    ]
+    flows = np.concatenate([np.zeros((1, 8)), *parts])
+    amounts, counts = flows[np.argsort(flows[:, AMOUNT])][:, [AMOUNT, MEAN_COUNT]].T
+    variances = np.cumsum(counts * amounts**2)
+    least = amounts[np.searchsorted(variances, tuning.UNRESAMPLED_VARIANCE * variances[-1])]
+    return max(float(least), 1e-300)
+
+
 class LookBack(NamedTuple):
     """How far a path goes on after the passages that it answers for."""
 
@@ -137,7 +158,10 @@ def build_kernel(
     )
     shares, run_chance = allocate(proposals, events, doubt)
     drawn = np.outer(shares * np.minimum(run_chance * doubt, 1), reach_chances)
-    most_switches = _most_switches(reach_events, drawn.ravel())
+    least_resampled = np.array([_least_resampled(design, proposal) for proposal in proposals])
+    most_switches = _most_switches(
+        reach_events * np.repeat(1 + np.isfinite(least_resampled), len(chances)), drawn.ravel()
+    )
     numbering = number_tilts(proposals)
     planting = pack_planting(goal, proposals, numbering, tilts)
     thresholds = planting.members[..., 0]
@@ -175,16 +199,21 @@ def build_kernel(
             noise=noise,
             least_doubt=least_doubt,
             typical_excess=excess,
+            least_resampled=least_resampled,
             bins=bins,
             events=events,
         ),
         statistic=statistic,
+        resampling=Resampling(tuning.SLACK_PER_BEND, tuning.DEFENSIVE_PICKS),
         drift=goal.drift,
         factor=factor / (goal.window or 1),
         prior_forecast=0.0,
         noise_nodes=np.array(tuning.NOISE_NODES),
         noise_weights=np.array(tuning.NOISE_WEIGHTS),
         typical_score=goal.typical_score,
+        typical_weight=tuning.TYPICAL_WEIGHT * design.likeliest + NEVER,
+        least_weight=tuning.LEAST_WEIGHT,
+        most_weight=tuning.MOST_WEIGHT,
         foresight=foresight,
         least_foresight=least_foresight,
         most_rivals=int((end_rival - first_rival).max()),

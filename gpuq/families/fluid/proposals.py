@@ -17,7 +17,6 @@ from gpuq.families.fluid.survey import NEVER, Band, Outlook, Survey, TimeGrid
 from gpuq.families.fluid.tilting import Tilts, cell_ratio, tilted_moves
 
 UNTILTED = -1
-_ORDINARY_LUCK = 2.0  # short periods are not tilted to fill a gap whose Chernoff exponent is below this
 _UNRESOLVED = 1e-8  # a bound this far under the planted chance misses a period too rare for the tilts' tables
 _STEEPEST = 60  # theta * input needed, at an answer near 1e-13
 _MOST_SOLVED_EVENTS = 1e9  # the renewal equation loses its digits on longer horizons
@@ -117,8 +116,9 @@ class _Solved:
         for gaps, need, longest in aims[: 1 + both]:
             log_rest, best = self._chernoff(cumulant, outlook.band, need - gaps[-1] + gaps)
             log_rest[0] = 0
+            tilted = log_rest < -tuning.ORDINARY_LUCK
+            log_rest = (self.tilts.goal.luck_power * log_rest).clip(math.log(NEVER))
             planting = plan_planting(outlook.cells, gaps, np.exp(log_rest), longest)
-            tilted = log_rest < -_ORDINARY_LUCK
             proposal = _planted(outlook, planting, log_rest, np.where(tilted, best, UNTILTED), cumulant)
             found.append(replace(proposal, columns=np.where(tilted, columns[best], UNTILTED)))
         return tuple(found)

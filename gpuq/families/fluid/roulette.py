@@ -1,6 +1,7 @@
 """How often the rest of a path is drawn, once its long periods are planted.
 
-By Neyman's allocation that chance goes as the doubt in the forecast, over the square root of the cost.
+By Neyman's allocation that chance goes as the doubt in the forecast, times the planting's weight, over the
+square root of the cost.
 """
 
 import math

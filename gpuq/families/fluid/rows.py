@@ -54,6 +54,17 @@ class Rows:
     def joined(self, name: str) -> Array:
         return np.concatenate(self.parts[name])
 
+    def guides(self) -> Array:
+        """Chen and Asau's tables: a row of n cells has 2 n entries, from twice the position of its first sum."""
+        sums = self.joined("sums")
+        firsts = np.unique(self.joined("rows")[:, 2])
+        sizes = np.diff(firsts, append=len(sums))
+        first, entries = np.repeat(2 * firsts, sizes), np.repeat(2.0 * (sizes - 1), sizes)
+        passed = first + (sums * entries).astype(np.int64) + 1  # the first entry whose uniforms are all above a sum
+        passed[firsts] = 2 * firsts
+        guides = np.cumsum(np.bincount(passed, minlength=2 * len(sums))) - np.repeat(firsts + 1, 2 * sizes)
+        return np.pad(guides.astype(np.uint16), (0, -len(guides) % 4)).view(np.int64)
+
     def add_staged(self, cells: Array, long_below: Array | None = None) -> int:
         """An untilted block from `staged_cells`; without the periods that uniforms under `long_below` give."""
         cells = cells.reshape(-1, *cells.shape[2:]).copy()

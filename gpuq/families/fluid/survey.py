@@ -173,7 +173,8 @@ class Outlook:
     def rest(self, gaps: Array) -> Array:
         """A bound on the chance that the short periods fill each gap."""
         thetas, cumulant = self._cumulant
-        return np.exp((cumulant - np.outer(gaps, thetas)).min(axis=1).clip(math.log(NEVER), 0))
+        exponents = self.band.goal.luck_power * (cumulant - np.outer(gaps, thetas)).min(axis=1)
+        return np.exp(exponents.clip(math.log(NEVER), 0))
 
     @cached_property
     def strict(self) -> Planting:

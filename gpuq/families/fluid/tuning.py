@@ -20,6 +20,7 @@ RESPONSIBILITY, TILTED_RESPONSIBILITY = (0.25, 0.4, 1.05, 1.2), (0.48, 0.62, 1.0
 # for fewer passages, and all paths are shorter.
 MINOR_TILTS, MINOR_TILTED_RESPONSIBILITY = 0.3, (0.75, 0.87, 1.05, 1.2)
 START_RATIO = 4.0  # between the starts of the queues whose busy periods are compared
+CORRECTION_SHARE = 0.25  # for an earlier start, times the root of a bound that is over ten times too high at level 0
 
 # A tail or a loss is averaged over a window if the noise of a climb is under this share of the level.
 AVERAGED_TAIL_SPREAD, AVERAGED_LOSS_SPREAD = 0.035, 0.6
@@ -45,6 +46,7 @@ OVERLAP_CELLS = 32  # lengths are told apart to this share of the horizon; more:
 
 # Tilts.
 DEEP_SHARE = 1e-2  # short periods are tilted where more than this share of the answer needs rare luck from them
+ORDINARY_LUCK = 0.5  # and then to fill every gap whose Chernoff exponent is above this
 TILT_RATIO, PLANTED_TILT_RATIO, ROUGH_TILT_RATIO = 1.06, 1.15, 1.6  # between tilts; closer: larger tables
 STEEPEST_CLIMB = 0.85  # a tilt aims at no more than this share of the fastest climb; more: uneven weights
 # Where a horizon has under this share of the next one's chance, it gets that one's tilt, and the latter share.
@@ -54,6 +56,11 @@ CELL_RATIO = 1.2  # between the lengths that a tilt tells apart
 TIGHT_CHERNOFF = 8.0  # no periods are planted where that would lower the bound by less than this factor
 TILTED_EVENTS = 2e5  # minor horizons that cost more are left untilted, since a tilted stage cannot be coarsened
 MOST_TILTED_MOVES = 600  # between states, over all unlike sources; the tables grow with this
+
+# Resampling under a tilt.
+UNRESAMPLED_VARIANCE = 0.15  # the flows that add least, and hold this share of the variance, are drawn only once
+SLACK_PER_BEND = 0.7  # times the mean second difference at the nodes: about how far a path rises above them
+DEFENSIVE_PICKS = 0.15  # of the mean promise, added to each: it bounds the weight of a pick that was misjudged
 
 # Shares of the replications that guard against a route which the bounds misjudge.
 COVER_SHARE = 0.06  # spread over all horizons by the square root of their bounds
@@ -68,6 +75,8 @@ NOISE_NODES, NOISE_WEIGHTS = (-2.6, -0.7, 0.7, 2.6), (0.04, 0.46, 0.46, 0.04)  #
 DOUBT_PER_SPREAD, LEAST_DOUBT, LEAST_AVERAGED_DOUBT, MOST_LEAST_DOUBT = 1.5, 0.04, 0.02, 0.7
 MOST_UNPLANTED_FORECAST = 0.8  # none is made by a proposal that plants nothing in more of its draws
 ACTIVITY_MARGIN = 8.0  # a forecast fails if the level is within this many ordinary activity periods
+TYPICAL_WEIGHT = 2.0  # of a planting, over the chance of the likeliest target
+LEAST_WEIGHT, MOST_WEIGHT = 0.5, 6.0  # the chance goes as the weight, within these multiples of the typical one
 COST_POWER = 0.35  # 0.5 gives the least variance, but to the dearest paths the largest weights
 GUARD_WORK = 0.2  # the guards take at most this share of the work
 FORECAST_EVENTS = 120  # a forecast costs as much as this many periods; larger: paths are drawn more often

@@ -19,7 +19,7 @@ class LongPeriods(NamedTuple):
     start: Array
     length: Array
     member: Array
-    source: Array  # negative if it is planted, or a flow
+    source: Array  # negative if it is planted; else its low bits are its tag for resampling
 
     @classmethod
     def joined(cls, parts: list["LongPeriods"]) -> "LongPeriods":
@@ -55,7 +55,7 @@ class Uniforms:
         return np.choose(used & 1, self.random.pair(lanes, 0, used >> 1))
 
 
-def _pick(weights: Array, uniform: Array) -> tuple[Array, Array]:
+def pick_weighted(weights: Array, uniform: Array) -> tuple[Array, Array]:
     """A column of each row, in proportion to its weight; and the inverse of its chance."""
     sums = np.cumsum(weights, axis=1)
     picked = (sums <= uniform[:, None] * sums[:, -1:]).sum(axis=1)
@@ -101,7 +101,7 @@ class Planting:
             ].T
             numbers, used = _padded(0 * most, most + 1)
             chances = self.chances[(first_chance + gap[lanes])[:, None] + numbers * gaps[lanes, None]]
-            left, inverse = _pick(
+            left, inverse = pick_weighted(
                 self.weights[first_weight[:, None] + numbers, 0] * chances * used, uniforms.next(lanes)
             )
             ratio[lanes] *= inverse * self.weights[first_weight + left, 1]
@@ -114,10 +114,12 @@ class Planting:
                 rest = (first_chance + left * gaps[lanes])[:, None] + np.maximum(
                     gap[lanes, None] - self.cell_amounts[choices], 0
                 )
-                cell, inverse = _pick(self.cell_counts[choices] * self.chances[rest] * used, uniforms.next(lanes))
+                cell, inverse = pick_weighted(
+                    self.cell_counts[choices] * self.chances[rest] * used, uniforms.next(lanes)
+                )
                 cell += first_cell
                 gap[lanes] = np.maximum(gap[lanes] - self.cell_amounts[cell], 0)
-                which, within = _pick(
+                which, within = pick_weighted(
                     self.rectangles[per_cell * cell[:, None] + np.arange(per_cell), AMOUNT], uniforms.next(lanes)
                 )
                 own = self.rectangles[per_cell * cell + which]

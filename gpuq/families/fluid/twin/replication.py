@@ -8,11 +8,14 @@ import numpy as np
 from gpuq.arrays import Array, Integers, ragged_range
 from gpuq.estimators.philox import Random
 from gpuq.estimators.plan import Kernel, Tick
+from gpuq.families.fluid.twin.drawing import Drawing
+from gpuq.families.fluid.twin.flows import draw_flows
 from gpuq.families.fluid.twin.long_periods import LongPeriods, Planted, Planting, Uniforms
+from gpuq.families.fluid.twin.resampling import TAGS, Resampling, tag_of
 from gpuq.families.fluid.twin.scans import Statistic, Stretches, Switches, inputs_by, sort_switches
-from gpuq.families.fluid.twin.sources import Drawing, Input
+from gpuq.families.fluid.twin.sources import Input
 
-PATH_WORDS = 1200  # holds a FluidPath
+PATH_WORDS = 2400  # holds a FluidPath
 _EVENTS_AT_ONCE = 5e5  # bounds the twin's memory
 
 
@@ -35,6 +38,7 @@ class Proposals:
     noise: Array  # of the mean rate of the short periods; negative if no forecast is made
     least_doubt: Array  # the relative spread that is assumed of a score on which all nodes agree
     typical_excess: Array
+    least_resampled: Array  # under a tilt, flows that add this much are drawn twice, and all sources; infinite for none
     bins: Integers  # by reach
     events: Array  # expected
 
@@ -55,12 +59,16 @@ class FluidPlan(Kernel):
     planting: Planting
     proposals: Proposals
     statistic: Statistic
+    resampling: Resampling
     drift: float
     factor: float
     prior_forecast: float
     noise_nodes: Array
     noise_weights: Array
     typical_score: float
+    typical_weight: float  # of a planting; its doubt goes as its own over this, within the next two
+    least_weight: float
+    most_weight: float
     foresight: float  # every rival knows a path up to this multiple of its passage time,
     least_foresight: float  # and up to this time
     most_rivals: int
@@ -68,7 +76,7 @@ class FluidPlan(Kernel):
     most_switches: int
 
     def scratch_words(self) -> int:
-        return PATH_WORDS + self.most_rivals + 4 * self.most_bins + 3 * (self.most_switches + 1)
+        return PATH_WORDS + self.most_rivals + 4 * (self.most_bins + 1) + 5 * self.most_switches // 2 + 1
 
     def batch_size(self) -> int:
         drawn = self.proposals.events * np.minimum(self.proposals.run_chance, 1)
@@ -81,14 +89,16 @@ class FluidPlan(Kernel):
         planted = self.planting.plant(proposal, self.input.quantiles, bool(self.input.slotted), uniforms)
         score, chance, steps = np.full(len(lanes), self.prior_forecast), every.run_chance[proposal], np.ones(len(lanes))
         if (smooth := np.flatnonzero((every.noise[proposal] >= 0) & (self.planting.theta[planted.tilt] == 0))).size:
-            mean, doubt = self._forecast(proposal[smooth], planted.periods.of(smooth))
-            score[smooth] = mean * planted.ratio[smooth] * np.exp(-planted.absence[smooth])
+            ratio = planted.ratio[smooth] * np.exp(-planted.absence[smooth])
+            score[smooth], doubt = self._forecast(proposal[smooth], planted.periods.of(smooth), ratio)
             chance[smooth] *= doubt
         chance = np.minimum(chance, 1)
         drawn, divisor = np.flatnonzero(run_uniform < chance), np.zeros(len(lanes))
         parts = np.cumsum(every.events[proposal[drawn]]) // _EVENTS_AT_ONCE
         for part in np.split(drawn, np.flatnonzero(np.diff(parts)) + 1) if drawn.size else ():
-            own, per_score, draws = self._draw(random, part, proposal[part], planted, spare_uniform[part], tick)
+            own, per_score, draws = self._draw(
+                random, part, proposal[part], planted, spare_uniform[part], uniforms.next(part), tick
+            )
             score[part] += (own - score[part]) / chance[part]
             divisor[part] = own / chance[part] * per_score
             steps[part] += draws
@@ -126,8 +136,8 @@ class FluidPlan(Kernel):
         times = np.column_stack([self.proposals.early[proposal], np.full(len(proposal), self.statistic.window)])
         return Switches(np.repeat(np.arange(len(proposal)), 2), times.ravel(), np.zeros(times.size))
 
-    def _forecast(self, proposal: Array, periods: LongPeriods) -> tuple[Array, Array]:
-        """The mean score over the nodes of the noise, and how much the rest of the input may change it."""
+    def _forecast(self, proposal: Array, periods: LongPeriods, ratio: Array) -> tuple[Array, Array]:
+        """The mean weighted score over the nodes of the noise, and how much the rest of the input may change it."""
         every, paths, surplus = self.proposals, np.arange(len(proposal)), self.planting.surplus[periods.member]
         edges = [
             Switches(periods.path, periods.start, surplus),
@@ -155,13 +165,36 @@ class FluidPlan(Kernel):
         doubt = np.sqrt(
             every.least_doubt[proposal] ** 2 + (square - mean**2) / np.maximum(most, self.typical_score) ** 2
         )
-        mean[paths] *= self._weights(proposal[paths], time, periods, excess) / every.responsibility(
-            proposal[paths], False, time
-        )
+        worth = self._weights(proposal[paths], time, periods, excess) * ratio[paths]
+        mean[paths] *= worth / every.responsibility(proposal[paths], False, time)
+        doubt[paths] *= np.clip(worth / self.typical_weight, self.least_weight, self.most_weight)
         return mean, doubt
 
+    def _resample(
+        self, drawing: Drawing, switches: Switches, tags: Array, proposal: Array, uniform: Array
+    ) -> tuple[Array, Array]:
+        """For the paths that were drawn twice: the tags that they keep, and the weights."""
+        every, twice = self.proposals, drawing.resamples
+        own = switches.where(chosen := twice[switches.path])
+        promises = self.resampling.promises(
+            own._replace(path=(np.cumsum(twice) - 1)[own.path]),
+            tags[chosen],
+            every.late[proposal],
+            drawing.theta[twice],
+            self.statistic,
+            lambda times: every.responsibility(proposal, True, times),
+        )
+        return self.resampling.pick(promises, uniform)
+
     def _draw(
-        self, random: Random, lanes: Array, proposal: Array, planted: Planted, spare_uniform: Array, tick: Tick
+        self,
+        random: Random,
+        lanes: Array,
+        proposal: Array,
+        planted: Planted,
+        spare_uniform: Array,
+        pick_uniform: Array,
+        tick: Tick,
     ) -> tuple[Array, Array, Array]:
         """The weighted score of whole paths, the divisor per unit of it, and how many periods each took."""
         every, own, tilt = self.proposals, planted.periods.of(lanes), planted.tilt[lanes]
@@ -177,27 +210,30 @@ class FluidPlan(Kernel):
             self.planting.theta[tilt],
             every.notable[proposal],
             last_horizon,
-            ratio=planted.ratio[lanes],
-            draws=np.zeros(len(lanes)),
-        )
-        self.input.draw_sources(random, drawing, own, self.planting.group_of, tick)
-        ratio = drawing.ratio * np.exp(
-            (every.log_factor[proposal] + self.input.draw_flows(random, drawing)).clip(-700, 700)
+            np.where(self.planting.theta[tilt] > 0, every.least_resampled[proposal], np.inf),
         )
         rates, constants = self.input.rates[own.member], self.input.constant_rates
-        switches = [
-            Switches(np.repeat(paths, len(constants)), *np.tile(constants, (len(paths), 1)).T),
-            Switches(own.path, own.start, rates),
-            Switches(own.path, own.start + own.length, -rates),
-            self._marks(proposal),
-        ]
-        found = LongPeriods.joined([own, *drawing.found])
+        drawing.add(np.repeat(paths, len(constants)), *np.tile(constants, (len(paths), 1)).T)
+        drawing.add(own.path, own.start, rates)
+        drawing.add(own.path, own.start + own.length, -rates)
+        self.input.draw_sources(random, drawing, own, self.planting.group_of, tick)
+        draw_flows(self.input, random, drawing)
+        switches, found = Switches.joined(drawing.switches), LongPeriods.joined([own, *drawing.found])
+        kept, ratio = np.ones((len(paths), TAGS), dtype=bool), planted.ratio[lanes]
+        if (twice := np.flatnonzero(drawing.resamples)).size:
+            tags = np.concatenate(drawing.tags)
+            kept[twice], weight = self._resample(drawing, switches, tags, proposal[twice], pick_uniform[twice])
+            ratio[twice] *= weight
+            switches = switches.where(kept[switches.path, tags])
+            found = LongPeriods(*(column[kept[found.path, tag_of(found.source)]] for column in found))
+        ratio *= drawing.ratios.prod(axis=1, where=kept)
+        ratio *= np.exp((every.log_factor[proposal] + drawing.log_ratios.sum(axis=1, where=kept)).clip(-700, 700))
         is_planted = (
             np.arange(len(found.path)) - np.searchsorted(found.path, found.path)
             < np.bincount(own.path, minlength=len(paths))[found.path]
         )
         scores, per_score = np.zeros((2, len(paths)))
-        for rows in sort_switches(Switches.joined(switches + drawing.switches), end):
+        for rows in sort_switches(Switches.joined([switches, self._marks(proposal)]), end):
             tick()
             chosen = proposal[rows.paths]
             score, time, per_score[rows.paths] = self._scan(rows, chosen, spare_uniform[rows.paths])

@@ -22,6 +22,9 @@ class Switches(NamedTuple):
     def joined(cls, parts: list["Switches"]) -> "Switches":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def where(self, chosen: Array) -> "Switches":
+        return self if chosen.all() else Switches(*(column[chosen] for column in self))
+
 
 class Stretches(NamedTuple):
     """Rows of paths with about as many switches. Rate k holds from time k to time k + 1."""

@@ -1,75 +1,52 @@
-"""Draws the periods that are not planted. Twin of kernels/fluid/sources.h."""
+"""Draws the periods of the sources that are not planted. Twin of kernels/fluid/sources.h and roster.h.
 
-from dataclasses import dataclass, field
+Each source draws as many periods at once as its row should hold for. Those that start where another row holds are
+drawn again, from the same uniforms.
+"""
+
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuq.arrays import Array, Integers, ragged_range, search_between
+from gpuq.arrays import Array, Integers, ragged_range
 from gpuq.estimators.philox import Random
 from gpuq.estimators.plan import Tick
 from gpuq.estimators.sampler import look_up
-from gpuq.families.fluid.twin.long_periods import (
-    AMOUNT,
-    FIRST_START,
-    LOW,
-    MEAN_COUNT,
-    MEMBER,
-    SPAN,
-    TABLE,
-    WIDTH,
-    LongPeriods,
-)
-from gpuq.families.fluid.twin.scans import Switches
+from gpuq.families.fluid.twin.drawing import Drawing
+from gpuq.families.fluid.twin.long_periods import LongPeriods
+from gpuq.families.fluid.twin.resampling import SHARED, tag_of
 from gpuq.tables.piecewise import Table
 
-ROUND = 64
 NODE_SHIFT = 49  # a tilt has a row for each eighth of an octave of the time to go plus an offset
 UNPLANTED, AFTER_PLANTED, BEFORE_PLANTED = ROLES = range(3)
-_PAIRS = 16
-_FLOW_SOURCES = -(2**20)  # below every planted period's
-
-
-@dataclass
-class Drawing:
-    """By path: what its draws need to know, and what they add to."""
-
-    lane: Array
-    reach: Array
-    horizon: Array
-    end: Array
-    tilt: Array
-    theta: Array
-    notable: Array
-    last_horizon: Array
-    ratio: Array
-    draws: Array
-    switches: list[Switches] = field(default_factory=list)
-    found: list[LongPeriods] = field(default_factory=list)
-
-    def note(
-        self, path: Array, listed_from: Array, start: Array, length: Array, member: Array, source: Array, full: Array
-    ) -> None:
-        long = (member >= 0) & (full > self.notable[path, member]) & (listed_from < self.last_horizon[path])
-        self.found.append(LongPeriods(path[long], start[long], length[long], member[long], source[long]))
+_FIRST_UNPLANTED_STREAM = 514
+_LOW, _WIDTH, _CHANCE, _RATE, _SCALE, _TABLE, _CONTEXT, _MEMBER = range(8)  # the fields of a Cell
+_MOST_DEPTH, _MOST_CHAINED_DEPTH = 2**14, 2**6  # the latter where each cell must wait for the one before
 
 
 class _Sources(NamedTuple):
-    """Sorted by batch."""
+    """A position is a time, negated for a source that is drawn toward now."""
 
-    batch: Array
-    clock: Array
-    rate: Array
-    context: Array
-    identity: Array
-
-
-class _Batches(NamedTuple):
     path: Array
     group: Array
     role: Array
     stream: Array
+    identity: Array
+    position: Array
+    context: Array
+    rate: Array
+    ratio: Array
     draw: Array
+
+    def take(self, chosen: Array) -> "_Sources":
+        return _Sources(*(column[chosen] for column in self))
+
+
+class _Places(NamedTuple):
+    first_row: Array
+    limit: Array  # the rows hold until this position
+    stage_end: Array
 
 
 def _bits(values: Array | float) -> Array:
@@ -86,174 +63,147 @@ class Input:
     constant_rates: Array  # pairs of a time and a change
     rates: Array  # by member, as is the next
     state_of: Integers
-    source_counts: Integers  # by group, as are the next three
+    source_counts: Integers  # by group, as are the next four
     first_source: Integers
+    first_member: Integers
     contexts: Integers  # what may have come before a period: see Process.moves
     constant_from: Array
     paces: Array  # periods of one source in a unit of time, by stage and group
     first_row: Integers  # by tilt, group and role
     rows: Integers  # the first cell, the number of cells, and the first of their cumulative chances
     sums: Array
+    guides: Integers  # of 16 bits, two for each sum: the first cell that an even share of a row's uniforms may pick
     cells: Array
     flow_rectangles: Array
     flow_ranges: Integers  # by reach: untilted, then tilted
 
-    def _stage_at(self, clock: Array, backward: Array) -> Array:
-        return (((_bits(clock) - backward >> 52) - (_bits(self.stage_edges[1]) >> 52) + 2) >> 1).clip(
-            0, len(self.stage_edges) - 2
-        )
+    def lengths(self, table: Array, uniform: Array, scale: Array | float = 1.0) -> Array:
+        lengths = scale * look_up(self.quantiles, table, uniform)
+        return np.maximum(np.ceil(lengths), 1) if self.slotted else lengths
 
-    def _lengths(self, table: Array, uniform: Array) -> Array:
-        return look_up(self.quantiles, table, uniform)
-
-    def _open(self, drawing: Drawing, planted: LongPeriods, group_of: Array) -> tuple[_Batches, _Sources]:
+    def _open(self, drawing: Drawing, planted: LongPeriods, group_of: Array) -> _Sources:
         groups, group = len(self.contexts), group_of[planted.member]
-        taken = np.bincount(planted.path * groups + group, minlength=len(drawing.lane) * groups)
-        owner, place = ragged_range(np.maximum(np.tile(self.source_counts, len(drawing.lane)) - taken, 0))
-        own_group = owner % groups
-        parts = [
-            (
-                owner,
-                0 * owner,
-                place // ROUND,
-                0.0 * owner,
-                self.contexts[own_group] - 1,
-                self.first_source[own_group] + place,
-            )
-        ]
-        for side, clock in ((AFTER_PLANTED, planted.start + planted.length), (BEFORE_PLANTED, planted.start)):
-            columns = (
-                planted.path * groups + group,
-                side + 0 * group,
-                0 * group,
-                clock,
-                self.state_of[planted.member],
-                planted.source,
-            )
-            parts.append(tuple(column[self.source_counts[group] > 0] for column in columns))  # type: ignore[arg-type]
-        owner, role, chunk, clock, context, identity = map(np.concatenate, zip(*parts, strict=True))
-        stop = np.minimum(drawing.end[owner // groups], self.constant_from[owner % groups])
-        live = np.flatnonzero(np.where(role == BEFORE_PLANTED, clock > 0, clock < stop))
-        keys, batch = np.unique((owner << 14 | role << 12 | chunk)[live], return_inverse=True)
-        order = np.argsort(batch, kind="stable")
-        live, (path, group) = live[order], np.divmod(keys >> 14, groups)
-        batches = _Batches(path, group, keys >> 12 & 3, 2 + (group << 14 | keys & 16383), 0 * keys)
-        return batches, _Sources(batch[order], clock[live], np.zeros(len(live)), context[live], identity[live])
+        taken = np.bincount(planted.path * groups + group, minlength=len(drawing.lane) * groups).reshape(-1, groups)
+        owner, place = ragged_range(((self.source_counts - taken).clip(0) << drawing.resamples[:, None]).ravel())
+        path, own = np.divmod(owner, groups)
+        serial = 2 * self.first_source[own] + place
+        stream, identity = _FIRST_UNPLANTED_STREAM + serial, 16 * serial + serial % SHARED
+        parts = [[path, own, 0 * path, stream, identity, 0.0 * path, self.contexts[own] - 1]]
+        for role, position in ((AFTER_PLANTED, planted.start + planted.length), (BEFORE_PLANTED, -planted.start)):
+            stream, context = (role == BEFORE_PLANTED) - 2 * planted.source, self.state_of[planted.member]
+            columns = planted.path, group, role + 0 * group, stream, planted.source, position, context
+            parts.append([column[self.source_counts[group] > 0] for column in columns])
+        joined = [np.concatenate(column) for column in zip(*parts, strict=True)]
+        size = len(joined[0])
+        sources = _Sources._make([*joined, np.zeros(size), np.ones(size), np.zeros(size, dtype=np.int64)])
+        return sources.take(np.flatnonzero(sources.position < self._stops(drawing, sources)))
+
+    def _stops(self, drawing: Drawing, sources: _Sources) -> Array:
+        stop = np.minimum(drawing.end[sources.path], self.constant_from[sources.group])
+        return np.asarray(stop * (sources.role != BEFORE_PLANTED))
+
+    def _places(self, drawing: Drawing, sources: _Sources) -> tuple[_Places, Array]:
+        """Also how many periods the rows should hold for."""
+        path, group, backward = sources.path, sources.group, sources.role == BEFORE_PLANTED
+        horizon, edges = drawing.horizon[path] * ~backward, self.stage_edges
+        stage = (_bits(np.abs(sources.position)) - backward - _bits(edges[1] / 4) >> 53).clip(0, len(edges) - 2)
+        to_go, stage_end = horizon - sources.position, np.where(backward, -edges[stage], edges[stage + 1])
+        node, before = _bits(to_go + self.node_offset) >> NODE_SHIFT, to_go > 0
+        by_node = before & (drawing.theta[path] > 0)
+        index = np.where(by_node, node - (_bits(self.node_offset) >> NODE_SHIFT), stage)
+        first = np.where(before, self.first_row[drawing.tilt[path], group, sources.role], self.first_row[0, group, 0])
+        guided = horizon - np.where(by_node, (node << NODE_SHIFT).view(np.float64) - self.node_offset, 0)
+        limit = np.minimum(np.minimum(stage_end, self._stops(drawing, sources)), np.where(before, guided, np.inf))
+        expected = (limit - sources.position) * self.paces[stage, group] * (sources.draw > 0)
+        return _Places(first + index * self.contexts[group], limit, stage_end), expected
+
+    def _turns(self, first_row: Array, context: Array) -> tuple[Array, Array]:
+        """The next two cells, and whether they take turns from then on."""
+        follows = self.cells.view(np.int64)[:, _CONTEXT]
+        first = self.rows[first_row + context]
+        second = self.rows[first_row + follows[first[:, 0]]]
+        third = self.rows[first_row + follows[second[:, 0]]]
+        alternate = (first[:, 1] == 1) & (second[:, 1] == 1) & (third[:, 0] == first[:, 0]) & (third[:, 1] == 1)
+        return np.column_stack([first[:, 0], second[:, 0]]), alternate
 
     def draw_sources(self, random: Random, drawing: Drawing, planted: LongPeriods, group_of: Array, tick: Tick) -> None:
-        batches, sources = self._open(drawing, planted, group_of)
-        while len(sources.batch):
+        sources = self._open(drawing, planted, group_of)
+        while len(sources.path):
             tick()
-            sources = self._round(random, drawing, batches, sources)
+            places, expected = self._places(drawing, sources)
+            # Sources are drawn together if they have the same power of 2 as their depth, and the same way to pick.
+            kinds, deep = np.zeros(len(expected), dtype=np.int64), np.flatnonzero(expected > 1)
+            alternate = self._turns(places.first_row[deep], sources.context[deep])[1]
+            most = np.where(alternate, _MOST_DEPTH, _MOST_CHAINED_DEPTH)
+            kinds[deep] = 2 * np.ceil(np.log2(np.minimum(expected[deep], most))) + alternate
+            for kind in np.flatnonzero(np.bincount(kinds)).tolist():
+                chosen = np.flatnonzero(kinds == kind)
+                own = sources.take(chosen), _Places(*(column[chosen] for column in places))
+                state = self._run(random, drawing, *own, 1 << kind // 2, alternate=bool(kind & 1))
+                for column, values in zip(sources[-len(state) :], state, strict=True):
+                    column[chosen] = values
+            stop = self._stops(drawing, sources)
+            ended, stop = sources.take(done := np.flatnonzero(sources.position >= stop)), stop[done]
+            tag, early = tag_of(ended.identity), stop < drawing.end[ended.path]
+            np.multiply.at(drawing.ratios, (ended.path, tag), ended.ratio)
+            change = np.where(ended.role == BEFORE_PLANTED, ended.rate, -ended.rate)
+            drawing.add(ended.path[early], stop[early], change[early], tag[early])
+            drawing.draws += np.bincount(ended.path, ended.draw, len(drawing.draws))
+            sources = sources.take(np.delete(np.arange(len(sources.path)), done))
 
-    def _rows(
-        self, drawing: Drawing, path: Array, group: Array, role: Array, clock: Array
-    ) -> tuple[Array, Array, Array]:
-        """Each source's first row, and until when it holds and the source runs: in times that rise either way."""
-        backward = role == BEFORE_PLANTED
-        horizon, tilted = drawing.horizon[path] * ~backward, drawing.theta[path] > 0
-        stop = np.minimum(drawing.end[path], self.constant_from[group]) * ~backward
-        to_go, stage = horizon - np.where(backward, -clock, clock), self._stage_at(clock, backward)
-        node, before = _bits(to_go + self.node_offset) >> NODE_SHIFT, to_go > 0
-        place = np.where(before & tilted, node - (_bits(self.node_offset) >> NODE_SHIFT), stage)
-        first = np.where(before, self.first_row[drawing.tilt[path], group, role], self.first_row[0, group, 0])
-        limit = np.minimum(np.where(backward, -self.stage_edges[stage], self.stage_edges[stage + 1]), stop)
-        guided = horizon - np.where(tilted, (node << NODE_SHIFT).view(np.float64) - self.node_offset, 0)
-        return first + place * self.contexts[group], np.where(before, np.minimum(limit, guided), limit), stop
+    def _uniforms(self, random: Random, lane: Array, sources: _Sources, depth: int) -> Array:
+        """By source and turn."""
+        draws = (sources.draw[:, None] >> 1) + np.arange(depth // 2 + 1)
+        both = np.stack(random.pair(lane[:, None], sources.stream[:, None], draws), axis=-1).reshape(len(lane), -1)
+        return np.where(sources.draw[:, None] & 1, both[:, 1 : depth + 1], both[:, :depth])
 
-    def _round(self, random: Random, drawing: Drawing, batches: _Batches, sources: _Sources) -> _Sources:
-        batch, clock, rate, context, identity = sources
-        firsts = np.flatnonzero(np.diff(batch, prepend=-1))
-        used, counts = batch[firsts], np.diff(firsts, append=len(batch))
-        path, group, role = batches.path[batch], batches.group[batch], batches.role[batch]
-        first_row, limit, stop = self._rows(drawing, path, group, role, clock)
-        sign, ratio, drawn = np.where(role == BEFORE_PLANTED, -1.0, 1.0), np.ones(len(batch)), np.zeros(len(batch))
-        pace = self.paces[self._stage_at(clock[firsts], sign[firsts] < 0), group[firsts]]
-        depths = np.minimum((limit - sign * clock)[firsts] * pace + 2, ROUND // counts).astype(np.int64)
-        blocks = -(-counts * depths // (2 * _PAIRS))
-        owner, block = ragged_range(blocks)
-        draw = (batches.draw[used[owner]] + _PAIRS * block)[:, None] + np.arange(_PAIRS)
-        uniforms = np.hstack(
-            random.pair(drawing.lane[batches.path[used[owner]], None], batches.stream[used[owner], None], draw)
-        ).ravel()
-        batches.draw[used] += _PAIRS * blocks
-        owner, rank = ragged_range(counts)
-        depth = depths[owner]
-        first_uniform = 2 * _PAIRS * (np.cumsum(blocks) - blocks)[owner] + rank * depth
+    def _pick(self, first_row: Array, context: Array, uniforms: Array) -> tuple[Array, Array, Array]:
+        """By source and turn: the cells, where their ranges of the uniforms begin, and how wide those are."""
+        guides, follows = self.guides.view(np.uint16), self.cells.view(np.int64)[:, _CONTEXT]
+        picked, places = np.empty((2, *uniforms.shape), dtype=np.int64)
+        for turn, uniform in enumerate(uniforms.T):
+            first_cell, cells, first_sum = self.rows.take(first_row + context, axis=0).T
+            at = first_sum + guides[2 * first_sum + (uniform * (2 * cells)).astype(np.int64)]
+            short = np.flatnonzero(self.sums[at + 1] <= uniform)
+            while short.size:
+                at[short] += 1
+                short = short[self.sums[at[short] + 1] <= uniform[short]]
+            picked[:, turn], places[:, turn] = first_cell + (at - first_sum), at
+            context = follows[picked[:, turn]]
+        return picked, self.sums[places], self.sums[places + 1] - self.sums[places]
 
-        going = np.arange(len(batch))
-        for turn in range(ROUND):
-            first_cell, cells, first_sum = self.rows[first_row[going] + context[going]].T
-            uniform, now, toward = uniforms[first_uniform[going] + turn], clock[going], sign[going]
-            at = search_between(self.sums, first_sum, first_sum + cells - 1, uniform)
-            cell = self.cells[first_cell + (at - first_sum)]
-            (low, width, chance, new_rate, scale), (table, then, member) = cell[:, :5].T, cell.view(np.int64)[:, 5:].T
-            stretch = width / (self.sums[at + 1] - self.sums[at])
-            length = scale * self._lengths(table, low + (uniform - self.sums[at]) * stretch)
-            length = np.maximum(np.ceil(length), 1) if self.slotted else length
-            following = now + toward * length
-            if (spell := member < 0).any():  # a spell ends with its stage
-                stage = self._stage_at(now, toward < 0)
-                following = np.where(
-                    spell, following.clip(self.stage_edges[stage], self.stage_edges[stage + 1]), following
-                )
-                then = then + (spell & (following == self.stage_edges[stage + (toward > 0)]))
-            start = np.minimum(now, following.clip(0))
-            drawing.note(
-                path[going], now, start, np.where(toward < 0, now - start, length), member, identity[going], length
-            )
-            drawing.switches.append(Switches(path[going], now, toward * (new_rate - rate[going])))
-            clock[going], rate[going], context[going] = following, new_rate, then
-            ratio[going] *= stretch * chance
-            drawn[going] += 1
-            if not (going := going[(turn + 1 < depth[going]) & (toward * following < limit[going])]).size:
-                break
-        np.multiply.at(drawing.ratio, path, ratio)
-        drawing.draws += np.bincount(path, drawn, len(drawing.draws))
-        ended = sign * clock >= stop
-        drawing.switches.append(Switches(path[ended], stop[ended], -(sign * rate)[ended]))
-        return _Sources(*(column[~ended] for column in sources))
-
-    def draw_flows(self, random: Random, drawing: Drawing) -> Array:
-        """Returns the logarithm of their likelihood ratio."""
-        paths = len(drawing.lane)
-        first, end = self.flow_ranges[2 * drawing.reach + (drawing.theta > 0)].T
-        owner, place = ragged_range(end - first)
-        rectangles = self.flow_rectangles[first[owner] + place]
-        means = rectangles[:, MEAN_COUNT] * np.exp(drawing.theta[owner] * rectangles[:, AMOUNT])
-        log_ratio = np.bincount(owner, means - rectangles[:, MEAN_COUNT], paths).astype(float)
-        # The rectangles of all paths are laid end to end; long doubles keep the positions within small ones.
-        edges = np.append(0, np.cumsum(means, dtype=np.longdouble))
-        last = np.cumsum(end - first)
-        position, drawn, going = (
-            edges[last - (end - first)],
-            np.zeros(paths, dtype=np.int64),
-            np.flatnonzero(end > first),
+    def _run(
+        self, random: Random, drawing: Drawing, sources: _Sources, places: _Places, depth: int, *, alternate: bool
+    ) -> list[Array]:
+        """Up to `depth` periods of each source. Returns the last five columns of their state."""
+        uniforms, every = (
+            self._uniforms(random, drawing.lane[sources.path], sources, depth),
+            np.arange(len(sources.path)),
         )
-        while going.size:
-            left = (edges[last[going]] - position[going]).astype(float)
-            counts = (left + 2 * np.sqrt(left) + 2).astype(np.int64)
-            row, place = ragged_range(counts)
-            gap_uniform, uniform = random.pair(drawing.lane[going[row]], 1, drawn[going[row]] + place)
-            passed = np.cumsum(self.quantiles[0](gap_uniform), dtype=np.longdouble)
-            ends = np.cumsum(counts) - 1
-            places = passed + (position[going] - np.append(0, passed[ends[:-1]]))[row]
-            position[going], drawn[going] = places[ends], drawn[going] + counts
-            inside = places < edges[last[going[row]]]
-            path, places, uniform = going[row][inside], places[inside], uniform[inside]
-            at = np.searchsorted(edges, places, "right") - 1
-            own = rectangles[at]
-            table, member = own.view(np.int64)[:, TABLE], own.view(np.int64)[:, MEMBER]
-            start = own[:, FIRST_START] + own[:, SPAN] * ((places - edges[at]).astype(float) / means[at])
-            length = self._lengths(table, own[:, LOW] + own[:, WIDTH] * uniform)
-            start, length = np.ceil([start, length]) if self.slotted else (start, length)
-            source = _FLOW_SOURCES - (drawn[path] - counts[row][inside] + place[inside])
-            drawing.note(path, start, start, length, member, source, length)
-            drawing.switches += [
-                Switches(path, start, self.rates[member]),
-                Switches(path, start + length, -self.rates[member]),
-            ]
-            log_ratio -= drawing.theta * np.bincount(path, own[:, AMOUNT], paths)
-            drawing.draws += np.bincount(path, minlength=paths)
-            going = going[position[going] < edges[last[going]]]
-        return log_ratio
+        if alternate:
+            picked = np.tile(self._turns(places.first_row, sources.context)[0], depth // 2)
+            stretch = self.cells[picked, _WIDTH]
+        else:
+            picked, low, width = self._pick(places.first_row, sources.context, uniforms)
+            stretch, uniforms = self.cells[picked, _WIDTH] / width, uniforms - low
+        cells = self.cells.take(picked, axis=0)
+        whole = cells.view(np.int64)
+        lengths = self.lengths(whole[..., _TABLE], cells[..., _LOW] + uniforms * stretch, cells[..., _SCALE])
+        positions = np.cumsum(np.column_stack([sources.position, lengths]), axis=1)
+        used = positions[:, :-1] < places.limit[:, None]
+        used[:, 0] = True
+        counts, sign = used.sum(axis=1), np.where(sources.role == BEFORE_PLANTED, -1.0, 1.0)
+        owner, length, member = np.repeat(every, counts), lengths[used], whole[..., _MEMBER][used]
+        path, time = sources.path[owner], (sign[:, None] * positions[:, :-1])[used]
+        changes = sign[:, None] * np.diff(cells[..., _RATE], axis=1, prepend=sources.rate[:, None])
+        drawing.add(path, time, changes[used], tag_of(sources.identity)[owner])
+        if (long := np.flatnonzero(drawing.is_notable(path, time, length, member))).size:
+            backward, time, length = sign[owner[long]] < 0, time[long], length[long]
+            start = np.where(backward, (time - length).clip(0), time)
+            length = np.where(backward, time - start, length)
+            drawing.found.append(LongPeriods(path[long], start, length, member[long], sources.identity[owner[long]]))
+        last, position = whole[every, counts - 1], positions[every, counts]
+        cut = (last[:, _MEMBER] < 0) & (position >= places.stage_end)  # a spell ends with its stage
+        ratio = sources.ratio * np.prod(stretch * cells[..., _CHANCE], axis=1, where=used)
+        position, rate = np.where(cut, places.stage_end, position), last.view(np.float64)[:, _RATE]
+        return [position, last[:, _CONTEXT] + cut, rate, ratio, sources.draw + counts]
