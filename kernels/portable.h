@@ -26,6 +26,9 @@ GPUQ_INLINE u64 afresh(u64 x) {
   asm volatile("" : "+l"(x));
   return x;
 }
+GPUQ_INLINE double* afresh(double* global) {
+  return (double*)__cvta_global_to_generic(afresh((u64)__cvta_generic_to_global(global)));
+}
 #else
 #define GPUQ_INLINE inline __attribute__((always_inline))
 #define GPUQ_OUTLINE __attribute__((noinline))  // keeps the hot loops around it in registers
@@ -52,7 +55,10 @@ GPUQ_INLINE double square_root(double x) { return __builtin_sqrt(x); }
 GPUQ_INLINE double round_down(double x) { return __builtin_floor(x); }
 GPUQ_INLINE double round_up(double x) { return __builtin_ceil(x); }
 GPUQ_INLINE u64 fetch_add(u64* counter, u64 amount) { return __atomic_fetch_add(counter, amount, __ATOMIC_RELAXED); }
-GPUQ_INLINE u64 afresh(u64 x) { return x; }
+template <class T>
+GPUQ_INLINE T afresh(T x) {
+  return x;
+}
 #endif
 
 template <class T>

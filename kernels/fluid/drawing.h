@@ -27,7 +27,10 @@ struct Drawing {
   // `own` is a copy of `switches` that the caller holds.
   GPUQ_INLINE void add(Switches& own, double time, double change, int tag = Resampler::kShared) {
     if (__builtin_expect(time > own.low && time < own.high, 1)) return own.store(time, change, tag);
-    if (time <= 0) return void(resampler.sums[tag].change += change);
+    if (time <= 0) {
+      resampler.sums[tag].change += change;
+      return;
+    }
     if (time <= own.low) opening_rates[tag] += change;
     if (resamples()) resampler.add(resampler.place(time, tag, resampler.nodes_per_time), time, change);
   }

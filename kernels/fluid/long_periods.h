@@ -104,6 +104,7 @@ struct Planting {
     const LongPeriod period = found.periods[index];
     const double own = amount(period, columns, horizon, known);
     bool largest = true;
+    GPUQ_ROLLED
     for (int i = 0; i < found.count; ++i) {
       const LongPeriod other = found.periods[i];
       if (i == index || group_of[other.member] != group_of[period.member]) continue;
@@ -117,6 +118,7 @@ struct Planting {
   // Whether the periods that a proposal planted are those that it would plant for this path.
   GPUQ_INLINE bool stands(i64 proposal, double horizon, const LongPeriods& found) const {
     bool all = true;
+    GPUQ_ROLLED
     for (int i = 0, unused = 0; i < found.planted; ++i)
       all &= is_largest(found, i, &members[kMemberColumns * surplus.size * proposal], horizon, horizon, unused);
     return all;
@@ -130,6 +132,7 @@ struct Planting {
     const double* columns = &members[kMemberColumns * surplus.size * proposal];
     i64 gap = first_gap[proposal + 1] - first_gap[proposal] - 1, counted = 0;
     double long_input = 0;
+    GPUQ_ROLLED
     for (int i = 0; i < found.count && first_group[proposal] < first_group[proposal + 1]; ++i) {
       const LongPeriod period = found.periods[i];
       const double added = amount(period, columns, horizon, known), *member = columns + kMemberColumns * period.member;

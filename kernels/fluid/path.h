@@ -21,7 +21,7 @@ struct FluidPath {
   typedef typename Plan::Passage Passage;
   enum Phase { kPlanting, kSources, kFlows };
   i64 proposal, phase;
-  double forecast, run_chance, reached, span, spare_uniform, pick_uniform, steps;
+  double forecast, run_chance, reached, span, run_uniform, spare_uniform, pick_uniform, steps;
   Planted planted;
   Roster roster;
   Flows flows;
@@ -88,8 +88,8 @@ struct FluidPath {
     return score;
   }
 
-  // Forecasts the score from the planted periods, and returns how much the rest of the input may change it.
-  GPUQ_INLINE double make_forecast(const Plan& plan) {
+  // Forecasts the score from the planted periods, and scales the run chance by how much the rest may change it.
+  GPUQ_INLINE void make_forecast(const Plan& plan) {
     const Proposals& all = plan.proposals;
     const double typical = all.typical_excess[proposal];
     double mean = 0, square = 0, most = 0, moment = 0;
@@ -101,21 +101,25 @@ struct FluidPath {
       const double weighted = plan.noise_weights[node] * score;
       mean += weighted, square += weighted * score, moment += weighted * time, most = greater(most, score);
     }
-    forecast = 0;
-    const double least = all.least_doubt[proposal];
-    if (most == 0) return least;
-    const double own = weight(plan, moment / mean, [&](i64 other) {
-      double excess = typical * all.horizon[other];
-      for (int i = 0; i < drawing.found.count; ++i)
-        excess += plan.planting.surplus[drawing.found.periods[i].member] *
-                  clamp(all.horizon[other] - drawing.found.periods[i].start, 0.0, drawing.found.periods[i].length);
+    const double least = all.least_doubt[proposal], time = moment / mean;
+    if (most == 0) {
+      forecast = 0, run_chance *= least;
+      return;
+    }
+    most = greater(most, plan.typical_score);
+    run_chance *= square_root(least * least + (square - mean * mean) / (most * most));
+    forecast = mean / all.responsibility(proposal, false, time);
+    const double own = weight(plan, time, [&](i64 other) {
+      double excess = all.typical_excess[proposal] * all.horizon[other];
+      GPUQ_ROLLED
+      for (int i = 0; i < drawing.found.count; ++i) {
+        const LongPeriod period = drawing.found.periods[i];
+        excess += plan.planting.surplus[period.member] * clamp(all.horizon[other] - period.start, 0.0, period.length);
+      }
       return excess;
     });
     const double worth = own * planted.ratio * exponential(-planted.absence);
-    forecast = mean * worth / all.responsibility(proposal, false, moment / mean);
-    most = greater(most, plan.typical_score);
-    return square_root(least * least + (square - mean * mean) / (most * most)) *
-           clamp(worth / plan.typical_weight, plan.least_weight, plan.most_weight);
+    forecast *= worth, run_chance *= clamp(worth / plan.typical_weight, plan.least_weight, plan.most_weight);
   }
 
   // Picks a proposal and plants its long periods. Says whether the rest of the input is to be drawn.
@@ -123,13 +127,13 @@ struct FluidPath {
     const Proposals& all = plan.proposals;
     uniforms.open(0);
     proposal = search(all.cumulative.data(), (int)all.share.size, uniforms.next(random));
-    const double run_uniform = uniforms.next(random);
+    run_uniform = uniforms.next(random);
     spare_uniform = uniforms.next(random);
     planted = plan.planting.plant(proposal, Plan::kRectanglesPerCell, plan.input.quantiles, plan.input.slotted, random,
                                   uniforms, drawing.found);
     pick_uniform = uniforms.next(random);
     forecast = plan.prior_forecast, run_chance = all.run_chance[proposal];
-    if (all.noise[proposal] >= 0 && plan.planting.theta[planted.tilt] == 0) run_chance *= make_forecast(plan);
+    if (all.noise[proposal] >= 0 && plan.planting.theta[planted.tilt] == 0) make_forecast(plan);
     run_chance = lesser(run_chance, 1.0);
     if (run_uniform >= run_chance) return false;
     plan.open(passage, proposal, spare_uniform);
@@ -194,10 +198,9 @@ struct FluidPath {
   GPUQ_OUTLINE u32 resample(const Plan& plan) {
     Resampler& resampler = drawing.resampler;
     resampler.add_stored(drawing.switches);
-    alignas(64) double promise[Resampler::kCombinations];
     const auto responsibility = [&](double time) { return plan.proposals.responsibility(proposal, true, time); };
-    resampler.promises(plan.statistic, drawing.theta, plan.resampling.slack_per_bend, responsibility, promise);
-    return resampler.pick(promise, plan.resampling.defensive_share, pick_uniform, drawing.ratios[Resampler::kShared]);
+    resampler.promises(plan.statistic, drawing.theta, plan.resampling.slack_per_bend, responsibility);
+    return resampler.pick(plan.resampling.defensive_share, pick_uniform, drawing.ratios[Resampler::kShared]);
   }
 
   // Scans what a pass kept. Returns true, with the score, once the path is known.
@@ -272,7 +275,7 @@ template <class OwnPlan>
 struct FluidPathKernel {
   typedef OwnPlan Plan;
   typedef FluidPath<Plan> Path;
-  static_assert(sizeof(Path) <= 8 * 2400, "see PATH_WORDS in gpuq/families/fluid/twin/replication.py");
+  static_assert(sizeof(Path) <= 8 * 2700, "see PATH_WORDS in gpuq/families/fluid/twin/replication.py");
 
   GPUQ_INLINE void start(const Plan&, const Random&, double* scratch) {
     Path& path = *(Path*)scratch;
@@ -280,6 +283,6 @@ struct FluidPathKernel {
   }
 
   GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* scratch, Outcome& outcome) {
-    return ((Path*)(scratch + afresh(0)))->step(plan, random, outcome);
+    return ((Path*)afresh(scratch))->step(plan, random, outcome);
   }
 };

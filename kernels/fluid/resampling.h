@@ -17,7 +17,9 @@ struct Resampler {
   };
 
   Sums sums[(kNodes + 2) * kTags];  // by tag, of the switches at time 0, up to each node, and after the last
-  double nodes_per_time;
+  double nodes_per_time, by_tag[kTags];
+  double inputs[kCombinations], highest[kCombinations], times[kCombinations], barrier[kCombinations];
+  double promise[kCombinations];
 
   GPUQ_INLINE void open(double last_node) {
     nodes_per_time = kNodes / last_node;
@@ -62,10 +64,9 @@ struct Resampler {
 
   // How much each combination promises. `responsibility(time)` is that of the path's proposal.
   template <class Responsibility>
-  GPUQ_INLINE void promises(const Statistic& wanted, double theta, double slack_per_bend, Responsibility responsibility,
-                            double* promise) {
-    alignas(64) double inputs[kCombinations], highest[kCombinations], times[kCombinations], barrier[kCombinations];
-    double by_tag[kTags], before = 0, rise = 0, bends = 0;
+  GPUQ_INLINE void promises(const Statistic& wanted, double theta, double slack_per_bend,
+                            Responsibility responsibility) {
+    double previous = 0, rise = 0, bends = 0;
     const double upper = wanted.upper, lower = wanted.lower;
     GPUQ_SIMD_ON_HOST
     for (int tag = 0; tag < kTags; ++tag) by_tag[tag] = sums[tag].change;
@@ -82,14 +83,13 @@ struct Resampler {
         by_tag[tag] = own.change * time - own.moment;
       }
       combine(by_tag, inputs);
-      bends += node > 1 ? magnitude(inputs[0] - before - rise) : 0;
-      rise = inputs[0] - before, before = inputs[0];
+      bends += node > 1 ? magnitude(inputs[0] - previous - rise) : 0;
+      rise = inputs[0] - previous, previous = inputs[0];
       GPUQ_SIMD_ON_HOST
       for (int c = 0; c < kCombinations; ++c) {
-        const bool lives = inputs[c] > barrier[c], rises = lives & (inputs[c] > highest[c]);
-        times[c] = rises & (highest[c] <= upper) ? time : times[c];
-        highest[c] = rises ? inputs[c] : highest[c];
-        barrier[c] = lives ? lower : 1e300;
+        const double before = highest[c], input = inputs[c] > barrier[c] ? inputs[c] : -1e300;
+        times[c] = greater(times[c], (input > before) & (before <= upper) ? time : 0);
+        highest[c] = greater(before, input), barrier[c] = input > lower ? lower : 1e300;
       }
     }
     const double per_slack = 1 / (slack_per_bend * bends / (kNodes - 1) + 1e-300);
@@ -102,7 +102,7 @@ struct Resampler {
   }
 
   // Returns a bit for each tag that is kept, and multiplies `weight` by what makes the pick stand for the mean of all.
-  GPUQ_INLINE u32 pick(const double* promise, double defensive_share, double uniform, double& weight) const {
+  GPUQ_INLINE u32 pick(double defensive_share, double uniform, double& weight) const {
     double mean = 0;
     GPUQ_ROLLED
     for (int c = 0; c < kCombinations; ++c) mean += promise[c];

@@ -110,8 +110,11 @@ struct Switches {
           until = end;
           for (i64 at = bin.first; at >= 0; at = next[at]) {
             const double time = lesser(sign * stored[at].time, end);
-            if (time > applied && time <= until)
-              change = (time == until ? change : 0) + stored[at].change, until = time;
+            const double candidate = time + (1e300 - keep_if_above(1e300, time, applied)),
+                         earlier = lesser(candidate, until);
+            change = (change - keep_if_above(change, until, earlier)) +
+                     (stored[at].change - keep_if_above(stored[at].change, candidate, earlier));
+            until = earlier;
           }
           if (until > now) scan.advance(sign * now, sign * until, inner), now = until;
           inner += sign * change;

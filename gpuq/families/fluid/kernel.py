@@ -90,10 +90,12 @@ def _most_switches(events: Array, drawn: Array) -> int:
     return int(sizes[np.argmax(redrawn <= max(tuning.REDRAWN_WORK * drawn @ events, redrawn[-1]))])
 
 
-def _least_resampled(design: Design, proposal: Proposal) -> float:
+def _least_resampled(design: Design, proposal: Proposal, events: float) -> float:
     """The flows that add most hold nearly all the variance, and the others are most of the work."""
     goal, tilts = design.goal, design.tilts
     if not (tilts and goal.is_passage) or goal.is_rise or proposal.is_guard or (proposal.columns == UNTILTED).all():
+        return math.inf
+    if events < tuning.LEAST_RESAMPLED_EVENTS:
         return math.inf
     parts = [
         tilts.flow_rectangles(
@@ -158,7 +160,7 @@ def build_kernel(
     )
     shares, run_chance = allocate(proposals, events, doubt)
     drawn = np.outer(shares * np.minimum(run_chance * doubt, 1), reach_chances)
-    least_resampled = np.array([_least_resampled(design, proposal) for proposal in proposals])
+    least_resampled = np.array([_least_resampled(design, *pair) for pair in zip(proposals, events, strict=True)])
     most_switches = _most_switches(
         reach_events * np.repeat(1 + np.isfinite(least_resampled), len(chances)), drawn.ravel()
     )

@@ -58,6 +58,7 @@ TILTED_EVENTS = 2e5  # minor horizons that cost more are left untilted, since a 
 MOST_TILTED_MOVES = 600  # between states, over all unlike sources; the tables grow with this
 
 # Resampling under a tilt.
+LEAST_RESAMPLED_EVENTS = 50  # a shorter path costs less than the pick
 UNRESAMPLED_VARIANCE = 0.15  # the flows that add least, and hold this share of the variance, are drawn only once
 SLACK_PER_BEND = 0.7  # times the mean second difference at the nodes: about how far a path rises above them
 DEFENSIVE_PICKS = 0.15  # of the mean promise, added to each: it bounds the weight of a pick that was misjudged
@@ -86,7 +87,7 @@ MOST_PILOT = 1e7  # if that asks for more, no interval is trusted
 PILOT_EVENTS = 1e5  # for a first look at the rate of busy periods; a first round draws a hundred times as many
 
 # Memory of a lane.
-SWITCHES_PER_BIN, MOST_BINS = 5, 2**16
+SWITCHES_PER_BIN, MOST_BINS = 3, 2**16
 MOST_SWITCHES = 2**21  # 50 MB; a longer path is drawn once for each part that fits
 REDRAWN_WORK = 0.1  # the share by which that may add to the work; more: less memory, so more lanes on a GPU
 

@@ -15,7 +15,7 @@ from gpuq.families.fluid.twin.resampling import TAGS, Resampling, tag_of
 from gpuq.families.fluid.twin.scans import Statistic, Stretches, Switches, inputs_by, sort_switches
 from gpuq.families.fluid.twin.sources import Input
 
-PATH_WORDS = 2400  # holds a FluidPath
+PATH_WORDS = 2700  # holds a FluidPath
 _EVENTS_AT_ONCE = 5e5  # bounds the twin's memory
 
 
