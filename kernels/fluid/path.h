@@ -20,7 +20,7 @@ template <class Plan>
 struct FluidPath {
   typedef typename Plan::Passage Passage;
   enum Phase { kPlanting, kSources, kFlows };
-  i64 proposal, phase;
+  i64 proposal, phase, kept;  // the last has a bit for each tag that resampling keeps
   double forecast, run_chance, reached, span, run_uniform, spare_uniform, pick_uniform, steps;
   Planted planted;
   Roster roster;
@@ -140,7 +140,7 @@ struct FluidPath {
     queues[0].open(plan.statistic, all.late[proposal]), queues[1].open(plan.statistic, all.early[proposal]);
     for (i64 i = all.end_rival[proposal] - all.first_rival[proposal]; i-- > 0;)
       rivals[i] = plan.drift * all.horizon[all.first_rival[proposal] + i];
-    reached = 0, span = all.end[reach(plan)];
+    kept = -1, reached = 0, span = all.end[reach(plan)];
     return true;
   }
 
@@ -194,13 +194,12 @@ struct FluidPath {
     return rate;
   }
 
-  // Returns a bit for each tag that the path keeps. Every pass of a path picks the same.
-  GPUQ_OUTLINE u32 resample(const Plan& plan) {
+  GPUQ_OUTLINE void resample(const Plan& plan) {
     Resampler& resampler = drawing.resampler;
     resampler.add_stored(drawing.switches);
     const auto responsibility = [&](double time) { return plan.proposals.responsibility(proposal, true, time); };
     resampler.promises(plan.statistic, drawing.theta, plan.resampling.slack_per_bend, responsibility);
-    return resampler.pick(plan.resampling.defensive_share, pick_uniform, drawing.ratios[Resampler::kShared]);
+    kept = resampler.pick(plan.resampling.defensive_share, pick_uniform, planted.ratio);
   }
 
   // Scans what a pass kept. Returns true, with the score, once the path is known.
@@ -211,7 +210,8 @@ struct FluidPath {
       score = from_bits(-1);  // NaN, should more switches fall on one instant than the memory holds
       return !(span > greater(1e-12 * reached, plan.input.slotted ? 0.5 : 1e-200));
     }
-    drawing.keep(drawing.resamples() ? resample(plan) : ~0u);
+    if (drawing.resamples() && reached == 0) resample(plan);
+    drawing.keep((u32)kept);
     const Local<const Switches> switches = drawing.switches;
     const double* window = &plan.proposals.windows[8 * proposal];
     double time = plan.proposals.late[proposal];

@@ -67,7 +67,7 @@ struct Resampler {
   GPUQ_INLINE void promises(const Statistic& wanted, double theta, double slack_per_bend,
                             Responsibility responsibility) {
     double previous = 0, rise = 0, bends = 0;
-    const double upper = wanted.upper, lower = wanted.lower;
+    const double upper = wanted.upper, lower = wanted.lower, tolerance = wanted.tolerance;
     GPUQ_SIMD_ON_HOST
     for (int tag = 0; tag < kTags; ++tag) by_tag[tag] = sums[tag].change;
     combine(by_tag, promise);
@@ -88,7 +88,7 @@ struct Resampler {
       GPUQ_SIMD_ON_HOST
       for (int c = 0; c < kCombinations; ++c) {
         const double before = highest[c], input = inputs[c] > barrier[c] ? inputs[c] : -1e300;
-        times[c] = greater(times[c], (input > before) & (before <= upper) ? time : 0);
+        times[c] = greater(times[c], (input > before + tolerance) & (before <= upper) ? time : 0);
         highest[c] = greater(before, input), barrier[c] = input > lower ? lower : 1e300;
       }
     }
@@ -96,7 +96,8 @@ struct Resampler {
     const bool is_loss = wanted.kind == Statistic::kLoss;
     GPUQ_SIMD_ON_HOST
     for (int c = 0; c < kCombinations; ++c) {
-      const double beyond = highest[c] - upper, worth = is_loss ? greater(promise[c], 0.0) : 1;
+      const double beyond = highest[c] - upper,
+                   worth = is_loss ? (promise[c] > wanted.rate_tolerance ? promise[c] : 0) : 1;
       promise[c] = worth * responsibility(times[c]) * exponential(lesser(beyond * per_slack, -theta * beyond));
     }
   }

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -146,3 +147,13 @@ def test_a_cache_that_cannot_be_written_is_no_error(tmp_path, monkeypatch):
 def test_threads_follow_the_allocation(monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
     assert allowed_cores() == open_backend("cpu").threads == 1
+
+
+@pytest.mark.parametrize("name", ["fluid planted", "fluid loss", "fluid busy", "fluid planted and tilted"])
+def test_a_fluid_path_is_the_same_if_it_does_not_fit_in_memory(name):
+    whole, in_passes = (
+        open_backend("cpu").run(replace(kernel_of(name), most_switches=most), 3, 0, 200, Pace())
+        for most in (2**21, 200)
+    )
+    assert in_passes[:, 2].sum() > 1.5 * whole[:, 2].sum()
+    np.testing.assert_allclose(in_passes[:, 0], whole[:, 0], rtol=1e-7, atol=1e-8 * np.abs(whole[:, 0]).max())

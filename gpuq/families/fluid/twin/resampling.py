@@ -71,12 +71,12 @@ class Resampling:
             time = position / per_time
             inputs = _combine(rates[position] * time - moments[position])
             lives &= inputs > wanted.lower
-            rises = lives & (inputs > highest)
-            np.copyto(times, time, where=rises & (highest <= wanted.upper))
-            np.copyto(highest, inputs, where=rises)
+            np.copyto(times, time, where=lives & (inputs > highest + wanted.tolerance) & (highest <= wanted.upper))
+            np.maximum(highest, inputs, out=highest, where=lives)
             first.append(inputs[0])
         slack = self.slack_per_bend * np.abs(np.diff(first, 2, axis=0)).mean(axis=0) + 1e-300
-        beyond, worth = highest - wanted.upper, _combine(rates[0]).clip(0) if wanted.kind == LOSS else 1
+        beyond, rate_now = highest - wanted.upper, _combine(rates[0])
+        worth = rate_now * (rate_now > wanted.rate_tolerance) if wanted.kind == LOSS else 1
         with np.errstate(over="ignore"):
             exponent = np.minimum(beyond / slack, -theta * beyond).clip(-700)
         return np.asarray(worth * responsibility(times) * np.exp(exponent))
