@@ -1,6 +1,6 @@
 """Each kind of model on which a walk or a sum could give a confident wrong answer, against a value found without them.
 
-An estimate may be 4.5 standard errors off: over all these cases, a false alarm in about 8,000 runs.
+An estimate may be 4.5 standard errors off: over all these cases, a false alarm in about 6,000 runs.
 """
 
 import math
@@ -97,6 +97,48 @@ def test_pooled_steps_keep_the_answer_within_their_allowance():
     assert result.status[0] == "ok" and abs(result.estimate[0] - truth) < 4.5 * result.stderr[0]
 
 
+def lomax_queue(service_index, gap_index):
+    return GG1(service=laws.Lomax(alpha=service_index, mean=0.7), interarrival=laws.Lomax(alpha=gap_index, mean=1))
+
+
+def coin(chance):
+    return laws.Discrete(values=[0, 2], probabilities=[1 - chance, chance])
+
+
+# The first two values are from the phase-type solver, with each Lomax law as a mixture of exponentials.
+LONG_PATHS = {
+    "heavy gaps": (lomax_queue(1.5, 1.3), 1e4, 0.01591817),
+    "an index near 1, capped": (lomax_queue(1.02, 1.2), 1e4, 0.64441),
+    "M/M/1 near a load of 1": (GG1(service=laws.Exponential(mean=0.9999), interarrival=UNIT), 5e4, 0.0067339),
+    "a large buffer that fills": (Lindley(arrivals=coin(0.5), capacity=1, buffer=10**6), 899_999, 0.1),
+}
+
+
+@pytest.mark.parametrize("name", LONG_PATHS)
+def test_long_paths_leap(name):
+    model, level, truth = LONG_PATHS[name]
+    result = gpuq.estimate(model, [level], replications=500, seed=1)
+    assert result.cutoff[0] > 0 and result.allowance[0] < 1e-3 * truth
+    assert abs(result.estimate[0] - truth) < 4.5 * result.stderr[0] < 0.25 * truth
+
+
+def test_paths_do_not_leap_off_a_lattice_that_rare_values_break():
+    """By the passage's horizon a rare value is expected, but not within a path."""
+    common = Lindley(arrivals=coin(0.495), capacity=1)
+    with one_blas_thread():
+        plans = [
+            make_plan(Question(model, TAIL, 600.0), "auto")
+            for model in (common, common._replace(arrivals=rarely(1e-7, coin(0.495), UNIT)))
+        ]
+    assert plans[0].cutoff > 0 and plans[1].cutoff == 0
+
+
+def test_gaps_without_a_mean_raise_no_warning():
+    model = GG1(service=UNIT, interarrival=laws.Pareto(alpha=0.9, minimum=0.2))
+    with one_blas_thread(), np.errstate(invalid="raise"):
+        assert make_plan(Question(model, TAIL, 5.0), "auto").doubt < 1e-3
+
+
 @pytest.mark.parametrize(
     ("model", "measure", "level", "method"),
     [
@@ -171,10 +213,10 @@ def test_a_mass_at_the_joint_of_two_pieces_of_a_table():
     assert result.ci_low[0] < 1.5 * level**-2.5 < result.ci_high[0]
 
 
-def test_small_steps_are_not_pooled_just_under_a_cap():
+def test_small_steps_are_neither_pooled_nor_leapt_just_under_a_cap():
     """The value is from the ladder heights."""
     arrivals = laws.Discrete(values=[0, 2, 1e6], probabilities=[0.7, 0.3 - 1e-16, 1e-16])
-    assert_agrees(gpuq.estimate(gpuq.Lindley(arrivals=arrivals, capacity=1), [999_990], rtol=0.05, seed=1), [2.625e-15])
+    assert_agrees(gpuq.estimate(gpuq.Lindley(arrivals=arrivals, capacity=1), [999_990], rtol=0.01, seed=1), [2.625e-15])
 
 
 def test_the_guide_owns_up_to_what_it_cannot_see():

@@ -56,6 +56,7 @@ PATHS = {
     "tilted sum": (Sum(terms=UNIT, count=200), "tail", 280, "importance"),
     "stratified heavy sum": (Sum(terms=LOMAX, count=laws.Poisson(mean=50)), "tail", 120, "importance"),
     "guided pooled": (GG1(service=WILD, interarrival=laws.Pareto(alpha=2.5, mean=1)), "tail", 1e4, "importance"),
+    "dual passage": (GG1(service=LOMAX, interarrival=laws.Pareto(alpha=1.5, mean=1)), "tail", 1e3, "importance"),
     "guided clipped stream": (Lindley(arrivals=(ZIPF, ZIPF), capacity=2), "tail", 20, "importance"),
     "guided Wald": (GG1(service=LOMAX, interarrival=laws.Gamma(shape=2, mean=1)), "tail", 300, "importance"),
     "guided stairs": (Lindley(arrivals=CAPPED, capacity=1), "tail", 45, "importance"),

@@ -54,10 +54,12 @@ def _periodicity(setup: Setup, headroom: float) -> float:
 
 def _slow_draining(setup: Setup, headroom: float, spills: Array) -> float:
     """By what share the time to drain is wrong, if work spills mostly in a rare phase that lasts while it drains."""
+    if setup.drift > 1e100:
+        return 0.0
     rates = np.maximum(-setup.mean_change, _SLOWEST_DRAIN * setup.drain)
     lasting = (setup.mean_change < 0) & (setup.phase_bias > headroom / 4)
     blame = np.maximum(spills / max(spills.sum(), 1e-300) - 2 * setup.initial, 0)
-    return float((blame * lasting) @ np.abs(min(setup.drift, 1e100) / rates - 1))
+    return float((blame * lasting) @ np.abs(setup.drift / rates - 1))
 
 
 def ceiling_bias(setup: Setup, answer: float, halfway: float, spilt: float, spills: Array) -> float:

@@ -1,6 +1,7 @@
 """Plans the guided walk: pools small steps, sets the ceiling, and chooses the score and its guide."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,9 +14,11 @@ from gpuq.estimators.walk.guide import Guide, first_score
 from gpuq.estimators.walk.pooling import poolings
 from gpuq.estimators.walk.proposals import Proposals
 from gpuq.estimators.walk.score import WalkScore, overshoot_applies, overshoot_score, plain_score
-from gpuq.estimators.walk.setup import Setup
+from gpuq.estimators.walk.setup import NO_BUFFER, Setup
 from gpuq.estimators.walk.tuning import TINY
 from gpuq.estimators.walk.unit_lattice import on_unit_lattice
+
+Leaping = Callable[[float], Plan | None]  # from a rough tail, another plan for it; asked for where the walk is slow
 
 
 @dataclass(frozen=True)
@@ -27,14 +30,34 @@ class _Solved:
     answer: float  # that, over the mean divisor
     bias: float = 0.0
 
+    @property
+    def tail(self) -> float:
+        """The answer, if that is a tail. From a full buffer the later steps take from the first, though sizes add."""
+        grid = self.guide.grid
+        return 2 * first_score(grid, plain_score(grid.setup)) - self.answer if grid.setup.start else self.answer
 
-def guided_plan(setup: Setup, lower_bound: float = 0.0) -> Plan:
+
+@dataclass(frozen=True)
+class _Costed:
+    plan: Plan
+    steps: float  # of the long paths that it seeks out
+    work: float
+
+
+def guided_plan(setup: Setup, lower_bound: float = 0.0, leaping: Leaping | None = None) -> Plan:
     lower_bound = max(lower_bound, setup.lower_bound())
     setup, unit = on_unit_lattice(setup.without_offset())
     solved = _solve(setup)
-    plan, steps = _plan(solved)
-    if steps > tuning.SHORTEST_POOLED_PATH:
-        plan = _pooled_plan(setup, solved) or plan
+    undone = _undoes_descents(setup)
+    if leaping and undone and (other := leaping(solved.tail)):
+        return other
+    walk = _plan(solved)
+    if walk.steps > tuning.SHORTEST_POOLED_PATH:
+        walk = _pooled_plan(setup, solved) or walk
+    plan = walk.plan
+    slow = walk.work > tuning.MOST_WORK or plan.doubt > tuning.MOST_DOUBT * solved.answer
+    if leaping and slow and not undone and (other := leaping(solved.tail)):
+        return other
     least = min(tuning.PATHS_PER_RARE_RESIDUE / _residue_chance(setup), 1e18) if setup.measure == "pmf" else 0
     caveat = setup.caveat
     if least > tuning.MOST_RESIDUE_PATHS:
@@ -42,6 +65,16 @@ def guided_plan(setup: Setup, lower_bound: float = 0.0) -> Plan:
     pilot = max(plan.pilot, int(least)) if not caveat else plan.pilot
     minimum, cutoff = max(plan.minimum, int(least)), unit * plan.cutoff
     return replace(plan, lower_bound=lower_bound, caveat=caveat, pilot=pilot, minimum=minimum, cutoff=cutoff)
+
+
+def _undoes_descents(setup: Setup) -> bool:
+    """Whether much of the drift is from gaps that undo a climb to the level at once, and so score widely."""
+    if not setup.paired or not abs(setup.drift) < 1e100:
+        return False
+    scale, gaps = -setup.stages[0].scale, setup.stages[0].laws[0]
+    low, high = max(abs(setup.level - setup.start), tuning.LONG_GAP * setup.drain), min(setup.buffer, NO_BUFFER)
+    drained = scale * (gaps.stop_loss_at(low / scale) - gaps.stop_loss_at(high / scale))
+    return drained > tuning.LONG_GAPS_SHARE * abs(setup.drift)
 
 
 def _residue_chance(setup: Setup) -> float:
@@ -106,8 +139,7 @@ def _residual(score: WalkScore, answer: float) -> WalkScore:
     return replace(score, loss=score.loss - answer * score.divisor)
 
 
-def _plan(solved: _Solved) -> tuple[Plan, float]:
-    """Also the steps of the long paths that it seeks out."""
+def _plan(solved: _Solved) -> _Costed:
     guide, size, grid = solved.guide, solved.size, solved.guide.grid
     setup = grid.setup
     score = plain_score(setup)
@@ -135,10 +167,22 @@ def _plan(solved: _Solved) -> tuple[Plan, float]:
     doubt += solved.answer * proposals.unresolved_share(kernel) + setup.unresolved_chance(solved.answer)
     # Where the guide is far too high, roulette ends the paths that carry the answer, and a survivor scores this much.
     largest = kernel.window_centre * solved.answer / size
-    return Plan("importance", kernel, pilot=pilot, doubt=doubt, largest_score=largest), sought
+    plan = Plan("importance", kernel, pilot=pilot, doubt=doubt, largest_score=largest)
+    return _Costed(plan, sought, _work(solved, rest / size))
 
 
-def _pooled_plan(setup: Setup, exact: _Solved) -> Plan | None:
+def _work(solved: _Solved, later: float) -> float:
+    """The steps of a long path times about the relative variance of a score. `later` is the share after the first."""
+    setup, top = solved.guide.grid.setup, solved.guide.grid.top
+    steps = setup.crossing_steps(top)
+    if not setup.paired:  # a count as rare as the answer is the most that can matter
+        most_terms = max(-math.log(solved.answer), 1) / (1 - float(setup.matrix[0, 0]))
+        return min(steps, most_terms) * tuning.TERM_WORK
+    steps *= min(max(abs(setup.level - setup.start), setup.step) / top, 1)  # a return from the level to the start
+    return steps * max(later**2, min(later, 1) * tuning.LEAST_VARIANCE)
+
+
+def _pooled_plan(setup: Setup, exact: _Solved) -> _Costed | None:
     """With the highest cutoff whose bias is small enough, if there is one."""
     hazard, reach, answer, limited = math.nan, 0.1 * setup.level, exact.answer, exact.guide.grid.setup
     for pooling in poolings(setup):
@@ -152,6 +196,7 @@ def _pooled_plan(setup: Setup, exact: _Solved) -> Plan | None:
         bias = max(hazard * pooling.shift, at_cap) + math.exp(-pooling.decay * 5 * reach) / answer
         if bias < tuning.DRIFT_BIAS:
             solved = _solve(pooling.pooled(), limited.buffer - setup.level)
-            plan = _plan(solved)[0]
-            return replace(plan, doubt=plan.doubt + bias * solved.answer, cutoff=pooling.cutoff)
+            walk = _plan(solved)
+            doubt = walk.plan.doubt + bias * solved.answer
+            return replace(walk, plan=replace(walk.plan, doubt=doubt, cutoff=pooling.cutoff))
     return None

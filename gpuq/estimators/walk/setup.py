@@ -159,6 +159,23 @@ class Setup:
         arrivals = [law for stage in self.stages if stage.scale > 0 for law in stage.laws]
         return min(law.tail_index for law in arrivals + [law for chain in self.chains for law in chain.laws if law])
 
+    def clipped_step(self, cap: float) -> tuple[float, float]:
+        """The mean fall in a step and its variance, with each value cut off at the cap, and no chain's memory."""
+        fall = variance = 0.0
+        for stage in self.stages:
+            for law, share in self.shares(stage):
+                values, masses = law.quadrature
+                values = np.minimum(abs(stage.scale) * values, cap)
+                mean = float((masses * values).sum())
+                fall -= share * math.copysign(mean, stage.scale)
+                variance += share * float((masses * (values - mean) ** 2).sum())
+        return fall, variance
+
+    def crossing_steps(self, width: float) -> float:
+        """About how many steps the walk takes to leave a band this wide (Pruitt's estimate)."""
+        fall, variance = self.clipped_step(width)
+        return width**2 / (abs(fall) * width + variance + TINY)
+
     def work_above(self, height: float) -> float:
         """A lower bound on the mean work that one step brings above this height, by Jensen's inequality."""
         capacity = -self.stages[0].scale * self.stages[0].laws[0].mean

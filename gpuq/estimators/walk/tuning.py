@@ -1,4 +1,4 @@
-"""The constants of the walk estimators. Only those of the last three groups can bias a result, by a stated bound."""
+"""The constants of the walk estimators. Only those of the last four groups can bias a result, by a stated bound."""
 
 TINY = 1e-280  # stands for 0 under a logarithm or in a divisor
 
@@ -37,6 +37,13 @@ OVERSHOOT_INDEX = 2.5  # ...and always for tails this heavy, where time above th
 OVERSHOOT_HEADROOM = 30  # never if a true buffer is fewer steps above the level: its loss term is then the noisier
 DESCENT_SHARE = 1 / 8  # of the other copy's score during a descent is noise that the guide should chase
 
+# Where the tail is left to a passage that leaps, which takes one to five seconds to 1% whatever its paths' length.
+MOST_WORK = 200  # steps of a long path times the relative variance of a score; this much takes about two seconds
+LEAST_VARIANCE = 0.1  # times the share of the paths that are long: what the fewest replications cost, in those units
+TERM_WORK = 0.03  # of a term of a geometric sum, in the same
+MOST_DOUBT = 3e-3  # of the answer
+LONG_GAP, LONG_GAPS_SHARE = 100, 0.02  # gaps over the level and this many typical ones give this share of the drift
+
 # The ceiling that stands in for an infinite buffer. A higher one has less bias and longer paths.
 CEILING_BIAS = 3e-4  # of the answer, at most
 FIRST_HEADROOM = 200  # above the level, in mean undershoots; and at least the level itself
@@ -55,3 +62,12 @@ SHORTEST_POOLED_PATH = 2000  # steps of a descent from the level, below which al
 HIGHEST_CUTOFF = 0.01  # of the level
 LEAST_SAVING = 8  # times fewer steps, for the bias to be worth it
 MOST_POOLED = 16  # distinct laws, each of which becomes a phase
+
+# The tail as a passage without a deadline. A higher cap or buffer has less bias and a larger mesh.
+DUAL_HORIZONS = (1e3, 1e5, 1e7)  # of its guide, in crossings of the buffer: the first at which the mesh stands still
+DUAL_HEADROOM = 8  # the least cap and buffer, in levels
+DEEPEST_DUAL, LARGEST_DUAL = 1e40, 1e44  # the most, in typical arrivals and outright: leaps take sixth powers
+DUAL_ALLOWANCE = 3  # times the first-order bias; together they are kept under CEILING_BIAS
+DUAL_MISMATCH = 1.5  # at most, between the answers on the passage's mesh and on the walk's grid
+VALUES_THAT_MIX = 100  # a value breaks a path's lattice if it is expected a tenth of this many times on the way
+MOST_UNEVEN = 0.25  # of the time spent at each depth beyond a cap, for the first order to hold

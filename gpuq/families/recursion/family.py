@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from gpuq.estimators.walk.planner import guided_plan
 from gpuq.families.base import Family, Question, Unstable, certain_within, refuse_conditional
 from gpuq.families.measures import LOSS_FRACTION, LOSS_RATE, OVERFLOW, PMF, TAIL
 from gpuq.families.recursion import horizons, shape, theory, transient
+from gpuq.families.recursion.dual import dual_plan
 from gpuq.families.recursion.model import GG1, Lindley, Recursion, Risk
 from gpuq.families.recursion.setup import as_geometric_sum, of_recursion
 from gpuq.families.sum.planner import check_conditional, sum_plan
@@ -34,9 +36,10 @@ class RecursionFamily(Family[Recursion]):
             return horizons.plan(question, method, lambda: self._steady_plan(question, method))
         if method == "crude":
             return crude_plan(of_recursion(question, ages=1))
+        setup = of_recursion(question)
         if problem := as_geometric_sum(question):
-            return sum_plan(problem, method)
-        return guided_plan(of_recursion(question))
+            return sum_plan(problem, method, leaping=partial(dual_plan, setup))
+        return guided_plan(setup, leaping=partial(dual_plan, setup))
 
     def _steady_plan(self, question: Question[Recursion], method: str) -> Plan | None:
         steady = replace(question, horizon=math.inf)

@@ -8,7 +8,7 @@ from gpuq.arrays import Array
 from gpuq.estimators.cells import Cells
 from gpuq.estimators.plan import Plan
 from gpuq.estimators.sampler import Sampler
-from gpuq.estimators.walk.planner import guided_plan
+from gpuq.estimators.walk.planner import Leaping, guided_plan
 from gpuq.estimators.walk.setup import geometric_sum_setup
 from gpuq.families.base import refuse_conditional
 from gpuq.families.sum import tuning
@@ -29,7 +29,7 @@ class _Stratum(NamedTuple):
     row: Array | int = TRUE_LAW
 
 
-def sum_plan(problem: SumTail, method: str, *, point: bool = False) -> Plan:
+def sum_plan(problem: SumTail, method: str, *, point: bool = False, leaping: Leaping | None = None) -> Plan:
     """Of the tail; with `point`, of the pmf."""
     problem = problem.without_offset()
     least = 0.0 if point else problem.factor * _one_term_alone(problem)
@@ -42,7 +42,8 @@ def sum_plan(problem: SumTail, method: str, *, point: bool = False) -> Plan:
         if method == "conditional" or largest_score <= tuning.MODEST_SCORE:
             return plan
     if problem.ratio is not None and not point:
-        return guided_plan(geometric_sum_setup(problem.terms, problem.ratio, problem.level, problem.factor), least)
+        setup = geometric_sum_setup(problem.terms, problem.ratio, problem.level, problem.factor)
+        return guided_plan(setup, least, leaping)
     return _stratified_plan(problem, routes, least)
 
 
