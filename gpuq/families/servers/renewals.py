@@ -47,7 +47,8 @@ class Renewals:
     def __init__(self, service: Tabulated) -> None:
         self.reach = tuning.TILT_REACH * service.mean
         sizes = size_thresholds(service, self.reach)
-        stairs = service.mean / tuning.NARROW_STEPS * np.arange(1, tuning.NARROW_STEPS * tuning.NARROW_SPAN)
+        stairs = np.concatenate([np.arange(1, steps * span) / steps for steps, span in tuning.STAIRS])
+        stairs = service.mean * np.unique(stairs)
         near = stairs if service.constant or service.narrow else sizes
         self.times = np.union1d([0, *near], geometric_grid(near[-1], self.reach, tuning.SIZE_RATIO))
         self.gains = geometric_grid(0.01 / tuning.TILT_REACH, tuning.LARGEST_GAIN, tuning.GAIN_RATIO)

@@ -63,7 +63,8 @@ def _compare(station: Station, tilt: Tilt | None, planted: list[Planting] | None
         many_rare = boost > tuning.SOUND_BOOST and usual < tuning.RARE_COUNT and boost * usual > tuning.MOST_PLANTED / 2
         return _Horizon(tilt.log_chance, [tilt], [], not (many_rare and station.service.long_tailed))
     best = sorted(planted, key=lambda aim: aim.log_chance)[-1:]
-    by_long_jobs = any(aim.luck < tuning.LITTLE_LUCK for aim in best)
+    credible = tilt.log_chance + 2 * math.log(tuning.PLANTING_HANDICAP)
+    by_long_jobs = any(aim.luck < tuning.LITTLE_LUCK and aim.log_chance < credible for aim in best)
     if _log_total(planted) < (log_chance := tilt.log_chance + by_long_jobs * math.log(tuning.PLANTING_HANDICAP)):
         return _Horizon(_log_total(planted), planted, [tilt], True)
     return _Horizon(log_chance, [tilt], best, True)

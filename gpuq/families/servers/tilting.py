@@ -65,6 +65,9 @@ class _Bounds:
         self.spans, reaches = np.diff(ages), windows * _REACHES
         # The chance that a job of each age outlasts each reach, scaled so that it sums to the exact stop-loss.
         beyond = service.sf(reaches[:, None, :] + (ages[:-1] + self.spans / 2)[:, None])
+        if station.has_stairs:  # the chance then falls to 0 within a span of ages
+            beyond = np.maximum(-np.diff(service.integral(reaches[:, None, :] + ages[:, None]), axis=1), 0)
+            beyond /= self.spans[:, None]
         beyond[:, 0] += 1e-20 * service.sf(reaches)
         beyond *= (service.integral(reaches) / np.maximum(self.spans @ beyond, 1e-200))[:, None, :]
         self.masses = np.maximum(-np.diff(beyond, append=0), 0)

@@ -26,7 +26,7 @@ FLAT_TILT = 0.1  # short gaps that the strongest tilt tells apart by less share 
 TILT_REACH = 1e14  # mean services; the renewal equation is solved so far, and longer windows are only planted
 LARGEST_GAIN = 64.0  # the log of the most by which one customer raises a weight
 GAIN_RATIO = 1.4
-NARROW_STEPS, NARROW_SPAN = 6, 24  # for a narrow law G has stairs: points for each, and how many are followed
+STAIRS = (32, 4), (8, 24)  # for a narrow law G has stairs: points for each, and how many are followed so closely
 
 # Planting.
 RARE_COUNT = 1.0  # an overlap is long if no more are expected in the window
