@@ -35,7 +35,7 @@ def servers_plan(station: Station, level: float, method: str) -> Plan:
             return replace(plan, minimum=plan.pilot, doubt=0.0, relative_doubt=unseen)
     forgotten = tuning.FORGOTTEN_MARGIN * float(stages.lost(stages.edges[-1]))
     cut = coarsening_of(station, level, found, stages)
-    caveat = ""
+    caveat, aided = "", max(found.chance - station.unaided(level), 0)
     if found.unplanted > tuning.MOST_UNCOVERED:
         caveat = f"this wait needs over {tuning.MOST_PLANTED} rare jobs at once, and no proposal staggers so many"
     elif found.left_out > tuning.MOST_UNCOVERED:
@@ -49,7 +49,7 @@ def servers_plan(station: Station, level: float, method: str) -> Plan:
         pilot=round(tuning.PILOT * uneven),
         relative_doubt=cut.error + forgotten + tuning.ERROR_MARGIN * found.left_out,
         caveat=caveat,
-        largest_score=tuning.LARGE_SCORE * uneven * max(found.chance - station.unaided(level), 0),
+        largest_score=tuning.LARGE_SCORE * uneven * aided * (1 + found.luck / tuning.DOUBLING_LUCK),
         lower_bound=station.lower_bound(level),
         cutoff=float(np.append(cut.cutoff[cut.cutoff > 0], 0)[0]),
     )

@@ -129,7 +129,7 @@ def stages_of(station: Station, level: float, found: Survey) -> Stages:
     far = min(4 * (oldest + max(aim.window for aim in found.aims)), station.oldest)
     detail = 1 + (station.servers >= tuning.MANY_SERVERS)
     luck = np.array([aim.luck for aim in found.aims])
-    size_detail = max(detail, 1 + int(luck @ parts > tuning.FINE_CELLS_LUCK * parts.sum()))
+    size_detail = max(detail, 1 + (found.luck > tuning.FINE_CELLS_LUCK))
     sizes = size_thresholds(service, far, size_detail)
     plain = Cells.cut(service, sizes[::size_detail])
     timelines = [Timeline(station, plain, aim, steers_early=j % 2 == 1) for j, aim in enumerate(found.aims)]

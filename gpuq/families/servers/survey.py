@@ -36,6 +36,11 @@ class Survey:
     left_out: float  # the part of proposals that found no room
     unplanted: float  # the part that needs more long jobs than can be planted, or is beyond both kinds of proposal
 
+    @property
+    def luck(self) -> float:
+        """That of the answer's usual route."""
+        return float(np.array([aim.luck for aim in self.aims]) @ self.parts / self.parts.sum())
+
 
 class _Horizon(NamedTuple):
     """The two kinds of proposal each overrate the chance somewhere, so the lower estimate counts."""
@@ -139,16 +144,21 @@ class _Surveyor:
         self.levels, self.seen = self.levels[kept], [self.seen[i] for i in kept]
 
     def refine(self) -> None:
+        """Halves the spans between horizons where that matters most, while a plan has room for their proposals."""
         for stride in _WIDEST >> np.arange(tuning.HORIZON_HALVINGS):
-            places = []
+            spans: list[tuple[float, int, tuple[int, int]]] = []  # the cost, proposals and place of each
+            room = tuning.REFINED_PROPOSALS
             for i, seen in enumerate(self.seen):
                 steps, parts = self.parts(i)
-                luck = np.array([seen[step].luck for step in steps])
+                luck, proposals = np.array([(seen[step].luck, len(seen[step].chosen)) for step in steps]).T
+                room -= int(proposals @ (parts > tuning.LEAST_PART))
                 costs = parts / max(parts.sum(), 1) * mistiming(luck, tuning.HORIZON_RATIO**stride)
-                wanted = (np.diff(steps) == stride) & (np.maximum(costs[:-1], costs[1:]) > tuning.MOST_MISTIMING)
-                places += [(i, int(step + stride // 2)) for step in steps[:-1][wanted]]
-            if places:
-                self.look_at(places)
+                costs = np.maximum(costs[:-1], costs[1:]) * (np.diff(steps) == stride)
+                for k in np.flatnonzero(costs > tuning.MOST_MISTIMING):
+                    spans.append((costs[k], proposals[k], (i, int(steps[k] + stride // 2))))
+            spans.sort(reverse=True)
+            if fitting := int((np.cumsum([span[1] for span in spans]) <= room).sum()):
+                self.look_at([span[2] for span in spans[:fitting]])
 
 
 def survey(station: Station, level: float) -> Survey:

@@ -59,13 +59,15 @@ GUARD_SHARE = 0.3  # with up to this share,
 GUARD_DECAY = 0.25  # less this power of the factor between their estimates
 LITTLE_LUCK, PLANTING_HANDICAP = 3, 10  # where long jobs do nearly all, a tilt's estimate runs this many times low
 MOST_PROPOSALS = 256
+REFINED_PROPOSALS = 200  # no more horizons are added for more; the rest is for guards
 MOST_UNCOVERED = 0.02  # with a larger part that no proposal is sure to reach, the result is unreliable
 FLAT_SHARE = 0.2  # of the replications go by the square roots of the parts, in case a small one is underrated
 TRUE_LAW_SHARE = 0.01  # so no weight is above 100
 
-# Intervals. Scores are skewed, so a short run tends to read low. These three grow with the plan's unevenness.
+# Intervals. Scores are skewed, so a short run tends to read low. The first three grow with the plan's unevenness.
 LARGE_SCORE = 50  # times the rough chance: about the largest in 10,000 paths. The interval allows for one more
 FEWEST_PATHS, PILOT = 500, 1024
+DOUBLING_LUCK = 15  # the rough chance runs low where it rests on a tilt, by a factor of about 1 + luck / this
 STAIRS_UNEVENNESS = 2  # where jobs are all alike, the survey misjudges some horizons
 COUNTED_UNEVENNESS = 3  # where gaps are not exponential, long jobs are placed by planned times, not true ones;
 FEW_UNEVENNESS = 30  # more, if so few customers decide the wait that their times are far from the plan
