@@ -101,7 +101,7 @@ struct AimedServersKernel {
   }
 
   template <int kCount>
-  GPUQ_INLINE void draw_values(const Plan& plan, int choice, double* u, double* values, int* found) const {
+  GPUQ_OUTLINE void draw_values(const Plan& plan, int choice, double* u, double* values, int* found) const {
     const double* edges = &plan.sampler.edges[plan.sampler.first_edge[choice]];
     bias_all<kCount>(sums(plan, choice, row(plan, choice)), edges, (int)plan.sampler.cells[choice], u, found);
     quantiles_into<kCount>(plan.sampler.quantile(choice), u, values);
@@ -110,21 +110,21 @@ struct AimedServersKernel {
   // The next kCount customers, or those that the stage has left. Returns whether it goes on.
   template <int kCount>
   GPUQ_INLINE bool serve_customers(const Plan& plan, const Random& random, double* scratch) {
-    alignas(64) double u[kCount], v[kCount], amounts[2][kCount];
+    alignas(64) double u[kCount], v[kCount], sizes[kCount], gaps[kCount];
     alignas(64) int found[2][kCount];
     random.block<kCount>(1 + stage, draw, u, v);
-    draw_values<kCount>(plan, kService, v, amounts[kService], found[kService]);
+    draw_values<kCount>(plan, kService, v, sizes, found[kService]);
     const FreeTimes times = {scratch, (int)plan.servers};
     double* seen = counts(plan, scratch);
     i64 served;
     if (plan.poisson) {
-      exponentials_into<kCount>(plan.mean_gap / jobs, u, amounts[kGaps]);
-      const auto after = times.serve(TimedCustomers<kCount>{amounts, now, length, latest, 0});
+      exponentials_into<kCount>(plan.mean_gap / jobs, u, gaps);
+      const auto after = times.serve(TimedCustomers{sizes, gaps, kCount, 0, now, length, latest});
       served = after.served, now = served < kCount && scratch[0] <= latest ? length : after.time;
     } else {
-      draw_values<kCount>(plan, kGaps, u, amounts[kGaps], found[kGaps]);
+      draw_values<kCount>(plan, kGaps, u, gaps, found[kGaps]);
       served = (i64)lesser(length - draw, (double)kCount);
-      now = times.serve(CountedCustomers<kCount>{amounts, now, served, 0}).time;
+      now = times.serve(CountedCustomers{sizes, gaps, served, 0, now}).time;
       for (int i = 0; i < served; ++i) seen[plan.sampler.cells[kService] + found[kGaps][i]] += 1;
     }
     for (int i = 0; i < served; ++i) seen[found[kService][i]] += 1;

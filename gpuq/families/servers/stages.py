@@ -89,9 +89,9 @@ def _enough_for(station: Station, time: float) -> float:
     return float(((arrivals_of(station.gaps).growth(_GAINS) * time - np.log(tuning.FORGOTTEN)) / _GAINS).min())
 
 
-def _first_edge(station: Station, aim: Aim, timeline: Timeline) -> float:
+def _first_edge(station: Station, aim: Aim, timeline: Timeline, share: float) -> float:
     span = max(aim.horizon if timeline.crowded else aim.window, station.service.scale / station.servers**0.5)
-    return timeline.customers(tuning.FIRST_STAGE * span)
+    return timeline.customers(share * span)
 
 
 def _spaced(points: Array, strides: Array) -> Array:
@@ -129,12 +129,13 @@ def stages_of(station: Station, level: float, found: Survey) -> Stages:
     far = min(4 * (oldest + max(aim.window for aim in found.aims)), station.oldest)
     detail = 1 + (station.servers >= tuning.MANY_SERVERS)
     luck = np.array([aim.luck for aim in found.aims])
-    size_detail = max(detail, 1 + (found.luck > tuning.FINE_CELLS_LUCK))
+    is_sharp = found.luck > tuning.SHARP_LUCK
+    size_detail, first_share = max(detail, 1 + is_sharp), tuning.SHARP_FIRST_STAGE if is_sharp else tuning.FIRST_STAGE
     sizes = size_thresholds(service, far, size_detail)
     plain = Cells.cut(service, sizes[::size_detail])
     timelines = [Timeline(station, plain, aim, steers_early=j % 2 == 1) for j, aim in enumerate(found.aims)]
     lines = list(zip(found.aims, timelines, parts, strict=True))
-    first = min(_first_edge(station, aim, line) for aim, line, part in lines if part >= 0.01 * parts.max())
+    first = min(_first_edge(station, aim, line, first_share) for aim, line, part in lines if part >= 0.01 * parts.max())
     last = max(line.customers(far) for line in timelines) + 2
     whole = np.positive if station.poisson else np.ceil
     grid = np.unique(whole(geometric_grid(first, last, tuning.STAGE_RATIO ** (1 / detail))))
@@ -148,7 +149,7 @@ def stages_of(station: Station, level: float, found: Survey) -> Stages:
     edges = _with_openings(edges, openings[parts * mistiming(luck, tuning.STAGE_RATIO) > tuning.OWN_EDGE_COST], detail)
     memory = float(timelines[0].ahead(edges[-1]))
     if station.poisson:
-        least = station.rate * tuning.FIRST_STAGE * max(level, service.scale / station.servers**0.5)
+        least = station.rate * first_share * max(level, service.scale / station.servers**0.5)
         edges = np.union1d(edges, _late_edges(station, level, least, tuning.STAGE_RATIO ** (1 / detail)))
     else:
         edges = np.union1d(edges, [np.ceil(edges[-1] + max(_enough_for(station, memory) - station.rate * memory, 0))])

@@ -23,7 +23,7 @@ def steered_times(station: Station, found: Survey) -> Buckets:
     windows = np.array([aim.window for aim in found.aims])
     main = windows[found.parts >= tuning.STEERED_PART * found.parts.max()]
     longest = min(2 * main.max(), tuning.STEERED_RANGE * main.min(), renewals_of(station.service).reach)
-    shortest = min(tuning.FIRST_STAGE * main.min(), longest) / 4
+    shortest = min(tuning.SHARP_FIRST_STAGE * main.min(), longest) / 2
     return Buckets.over(shortest, longest, tuning.NARROW_TIME_BITS if station.has_stairs else tuning.TIME_BITS)
 
 

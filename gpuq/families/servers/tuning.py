@@ -64,7 +64,7 @@ MOST_UNCOVERED = 0.02  # with a larger part that no proposal is sure to reach, t
 FLAT_SHARE = 0.2  # of the replications go by the square roots of the parts, in case a small one is underrated
 TRUE_LAW_SHARE = 0.01  # so no weight is above 100
 
-# Intervals. Scores are skewed, so a short run tends to read low. The first three grow with the plan's unevenness.
+# Intervals. Scores are skewed, so a short run tends to read low. The next two lines are times the unevenness.
 LARGE_SCORE = 50  # times the rough chance: about the largest in 10,000 paths. The interval allows for one more
 FEWEST_PATHS, PILOT = 500, 1024
 DOUBLING_LUCK = 15  # the rough chance runs low where it rests on a tilt, by a factor of about 1 + luck / this
@@ -79,7 +79,8 @@ WIDER_STAGES_BELOW = (0.03, 2e-3)  # where less of the answer has earlier causes
 MOST_STAGES = 128
 FIRST_STAGE = 1 / 48  # of the window; or of the horizon, if arrivals in it are to be
 CROWDED = 1.05  # times as frequent
-FINE_CELLS_LUCK = 12  # a tilt that stands for a chance under exp(-this) acts on so many jobs that cells are halved
+SHARP_LUCK = 12  # a tilt that stands for a chance under exp(-this) acts on so many jobs that cells are halved,
+SHARP_FIRST_STAGE = 1 / 128  # and is steered until nearer the deadline
 OWN_EDGE_COST = 2e-3  # a stage ends where a window opens, if missing that would add more relative variance;
 NEAR_EDGE = 1.1  # other edges within this factor then go
 PLANTED_OPENING = 0.8  # of a planting's horizon is left when steering takes over: its jobs may come a little late
