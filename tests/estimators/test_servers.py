@@ -93,6 +93,11 @@ def test_where_nobody_waits_the_answer_is_certain():
     assert plan_of(model, 0).value == 0 and plan_of(model._replace(delay="sojourn"), 2).value == pytest.approx(0.5)
 
 
+def test_a_sojourn_that_the_service_all_but_surely_passes_is_certain():
+    model = poisson(laws.Lognormal(sigma=0.5, mean=1), 1, 3, delay="sojourn")
+    assert plan_of(model, 1e-3).value == pytest.approx(1, abs=1e-9)
+
+
 def test_plans_say_what_they_cannot_vouch_for():
     assert (
         "infinite variance"

@@ -22,6 +22,8 @@ from gpuq.families.traces import Extent
 from gpuq.laws.base import table_of
 from gpuq.theory.statement import NotApplicable, Statement, require
 
+_TABLE_ERROR = 1e-9  # a wait can add no more to a chance this near 1
+
 
 def _one_server(model: GGc) -> GG1:
     return GG1(service=model.service, interarrival=model.interarrival)
@@ -67,10 +69,8 @@ class ServersFamily(Family[GGc]):
         RECURSIONS.check_conditional(_of_one_server(question))
 
     def certain(self, question: Question[GGc]) -> float | None:
-        station = Station.of(question.model)
-        if question.model._never_fills():
-            return station.unaided(question.level)
-        return 1.0 if station.sojourn and station.threshold(question.level) < station.service.minimum else None
+        unaided = Station.of(question.model).unaided(question.level)
+        return unaided if question.model._never_fills() or unaided > 1 - _TABLE_ERROR else None
 
     def asymptote(self, question: Question[GGc]) -> Statement:
         model, service = question.model, table_of(question.model.service)

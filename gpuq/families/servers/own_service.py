@@ -22,13 +22,11 @@ class OwnService:
 
     @classmethod
     def of(cls, station: Station, level: float) -> "OwnService":
-        top, shares = (
-            station.threshold(level),
-            np.append(tuning.OWN_SERVICE_WAITS, np.linspace(0, 1, tuning.OWN_SERVICE_CELLS)),
-        )
+        top = station.threshold(level)
+        shares = np.append(tuning.OWN_SERVICE_WAITS, np.linspace(0, 1, tuning.OWN_SERVICE_CELLS))
         sizes = size_thresholds(station.service, LARGEST)
         cells = Cells.cut(station.service, np.append(sizes[sizes < top], top * (1 - shares)))
-        below = cells.edges[1:] > station.unaided(level) * (1 + 1e-12)
+        below = cells.edges[1:] - cells.mass / 2 > station.unaided(level)
         return cls(cells, cells.mass * below, np.maximum(level - cells.mean, 0))
 
     def chances(self, levels: Array, log_chances: Array) -> Array:

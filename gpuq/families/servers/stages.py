@@ -45,7 +45,8 @@ class Timeline:
         self.crowded = rates[0] > tuning.CROWDED * station.rate  # within the window
         rates = np.full(len(rates), station.rate) if station.poisson else rates
         self._counts, self._gap = np.append(0, np.cumsum(rates * spans)), station.gaps.mean
-        # Customers who bring long jobs just before the window may be left to steering, which knows the true times.
+        # Customers who bring long jobs just before the window may be left to steering, which sees the state.
+        # That suits bursts, and planned times suit regular gaps, so proposals take turns.
         busy = int(np.flatnonzero(inside | (added > tuning.MOST_ADDED))[-1]) + 1
         self.steers_early = steers_early and not station.poisson
         self.opening = float(self._counts[busy]) if self.steers_early else self.customers(aim.horizon)

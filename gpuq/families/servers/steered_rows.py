@@ -81,20 +81,19 @@ def steered_rows(station: Station, stages: Stages, times: Buckets, gaps: Cells) 
     reach = np.maximum(tuning.LARGEST_CUTOFF * left, station.has_stairs * station.service.mean / 2)  # over one stair
     rise = _slopes(station, gains, left - reach, left + reach) * (not station.poisson)
     least = tuning.WEAKEST_TILT / longest
-    gap_tilts = Buckets.over(
-        least, max(least, tuning.STRONGEST_GAP_TILT * station.servers * rise.max()), tuning.GAP_TILT_BITS
-    )
+    strongest = max(least, tuning.STRONGEST_GAP_TILT * station.servers * rise.max())
+    gap_tilts = Buckets.over(least, strongest, tuning.GAP_TILT_BITS)
     theta = gap_tilts.middles  # a stage then has about rate / theta customers, or more
     rows, gap_ratios = gap_rows(gaps, theta, tuning.WILD_JOBS / len(stages.edges) * np.minimum(theta / station.rate, 1))
     mean = (chances := tilted_gaps(gaps, theta)) @ gaps.mean
     variance = (chances * (gaps.mean - mean[:, None]) ** 2).sum(axis=1)
+    spare = tuning.SPARE_ARRIVALS if station.poisson else -tuning.SPARE_STARTS
     steering = Steering(
         times=times,
         earliness=tuning.DEADLINE_SPREAD,
         gains=gains,
         rate=station.rate * np.exp(tested),
-        margin=tuning.SADDLE_MARGIN / np.expm1(tested)
-        + (tuning.SPARE_ARRIVALS if station.poisson else -tuning.SPARE_STARTS),
+        margin=tuning.SADDLE_MARGIN / np.expm1(tested) + spare,
         lines=_lines(station, tested, times),
         rise=rise,
         gap_tilts=gap_tilts,
