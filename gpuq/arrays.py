@@ -49,11 +49,12 @@ def clipped_walk(start: Array, steps: Array, top: Any) -> Array:
     Maps q -> clip(q + shift, low, high) compose into maps of the same kind: scan them by doubling.
     """
     shift, low, high = steps.copy(), np.zeros_like(steps), np.maximum(top, np.zeros_like(steps))
+    bounded = not (steps.clip(0).sum(axis=-1, keepdims=True) + start[..., None] < top).all()
     for power in range((steps.shape[-1] - 1).bit_length()):
         late, early = np.s_[..., 1 << power :], np.s_[..., : -(1 << power)]
-        low[late], high[late], shift[late] = (
-            np.clip(low[early] + shift[late], low[late], high[late]),
-            np.clip(high[early] + shift[late], low[late], high[late]),
-            shift[early] + shift[late],
-        )
+        raised = np.maximum(low[early] + shift[late], low[late])
+        if bounded:
+            raised = np.minimum(raised, high[late])
+            high[late] = np.clip(high[early] + shift[late], low[late], high[late])
+        low[late], shift[late] = raised, shift[early] + shift[late]
     return np.clip(start[..., None] + shift, low, high)

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from gpuq.arrays import Array, Integers, search_between
+from gpuq.arrays import Array, Integers
 from gpuq.errors import InputError
 
 BUCKET_SHIFT = 48  # 16 buckets an octave
@@ -17,6 +17,7 @@ NARROWEST_LATTICE_PIECE = 128
 _COMPLEMENT_TOLERANCE = 1e-6
 LOWER_TAIL_RESOLUTION = 4e-15
 _HALVINGS_FOR_COMPLEMENT = 4  # each gains a factor of 64; what is still amiss then is the function's own noise
+_FEW_ARGUMENTS = 256  # NumPy's own search is quicker than the buckets for fewer
 
 _FIT_POINTS = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2
 _POINTS = np.concatenate([_FIT_POINTS, [1e-9, 0.25, 0.5, 0.75, 1 - 1e-9]])
@@ -56,12 +57,13 @@ class Table:
         return cls(int(floor_argument), int(ceil_value), first_bucket, *direct, buckets, shortcuts, edges, rows)
 
     def piece(self, x: Array) -> Array:
-        bucket = np.minimum(
-            np.maximum((np.asarray(x, float).view(np.int64) >> BUCKET_SHIFT) - self.first_bucket, 0),
-            len(self.buckets) - 1,
-        )
-        span = self.buckets.take(bucket, axis=0)
-        return search_between(self.edges, span[..., 0], span[..., 1], x)
+        x = np.asarray(x, float)
+        if x.size < _FEW_ARGUMENTS:
+            return np.asarray(np.maximum(self.edges.searchsorted(x, "right") - 1, 0))
+        shortcut = self.shortcuts.take((x.view(np.int64) >> BUCKET_SHIFT) - self.first_bucket, axis=0, mode="clip")
+        piece, crowded = shortcut[..., 0] + (x >= shortcut.view(np.float64)[..., 1]), shortcut[..., 0] < 0
+        piece[crowded] = np.maximum(self.edges.searchsorted(x[crowded], "right") - 1, 0)
+        return np.asarray(piece)
 
     def polynomial(self, x: Array) -> Array:
         """The value without rounding of argument or result."""

@@ -23,6 +23,7 @@ UNPLANTED, AFTER_PLANTED, BEFORE_PLANTED = ROLES = range(3)
 _FIRST_UNPLANTED_STREAM = 514
 _LOW, _WIDTH, _CHANCE, _RATE, _SCALE, _TABLE, _CONTEXT, _MEMBER = range(8)  # the fields of a Cell
 _MOST_DEPTH, _MOST_CHAINED_DEPTH = 2**14, 2**6  # the latter where each cell must wait for the one before
+_FEW_SOURCES = 400  # then the calls cost more than the periods, and depths are rounded further
 
 
 class _Sources(NamedTuple):
@@ -126,16 +127,22 @@ class Input:
         alternate = (first[:, 1] == 1) & (second[:, 1] == 1) & (third[:, 0] == first[:, 0]) & (third[:, 1] == 1)
         return np.column_stack([first[:, 0], second[:, 0]]), alternate
 
+    def _kinds(self, sources: _Sources, places: _Places, expected: Array) -> Array:
+        """Sources of a kind are drawn together. It is twice the power of 2 that is their depth, plus 1 for turns."""
+        deep, alternate = np.flatnonzero(expected > 1), np.zeros(len(expected), dtype=bool)
+        alternate[deep] = self._turns(places.first_row[deep], sources.context[deep])[1]
+        powers = np.ceil(np.log2(expected.clip(1, np.where(alternate, _MOST_DEPTH, _MOST_CHAINED_DEPTH))))
+        if len(powers) < _FEW_SOURCES:
+            powers[alternate] = np.minimum(np.ceil(powers[alternate] / 6) * 6, powers.max())
+            powers[~alternate] = np.ceil(powers[~alternate].sum() / max((~alternate).sum(), 1))
+        return np.asarray(2 * powers.astype(np.int64) + alternate)
+
     def draw_sources(self, random: Random, drawing: Drawing, planted: LongPeriods, group_of: Array, tick: Tick) -> None:
         sources = self._open(drawing, planted, group_of)
         while len(sources.path):
             tick()
             places, expected = self._places(drawing, sources)
-            # Sources are drawn together if they have the same power of 2 as their depth, and the same way to pick.
-            kinds, deep = np.zeros(len(expected), dtype=np.int64), np.flatnonzero(expected > 1)
-            alternate = self._turns(places.first_row[deep], sources.context[deep])[1]
-            most = np.where(alternate, _MOST_DEPTH, _MOST_CHAINED_DEPTH)
-            kinds[deep] = 2 * np.ceil(np.log2(np.minimum(expected[deep], most))) + alternate
+            kinds = self._kinds(sources, places, expected)
             for kind in np.flatnonzero(np.bincount(kinds)).tolist():
                 chosen = np.flatnonzero(kinds == kind)
                 own = sources.take(chosen), _Places(*(column[chosen] for column in places))
