@@ -17,9 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuq.arrays import Array
-from gpuq.families.fluid import tuning
 from gpuq.families.fluid.goal import Goal
-from gpuq.families.fluid.members import by_group, short_periods
+from gpuq.families.fluid.members import ShortPeriods, by_group, short_periods
 from gpuq.families.fluid.traffic import Group
 
 STAGE_RATIO = 4  # Input::stage_at in kernels/fluid/sources.h relies on it
@@ -39,6 +38,10 @@ class Process:
         """By state, the chance that a period is kept; then the same for one under way at time 0."""
         laws = [self.group.tables, [law.excess for law in self.group.tables]]
         return np.array([[float(law.sf(self.cutoff)) if self.cutoff else 1.0 for law in row] for row in laws])
+
+    @cached_property
+    def short(self) -> ShortPeriods:
+        return short_periods(self.group, np.full(len(self.group.rates), self.cutoff))
 
     @cached_property
     def short_shares(self) -> Array:
@@ -152,36 +155,58 @@ def exact_stage(goal: Goal) -> Stage:
     return Stage([Process(group, 0.0) for group in goal.traffic.groups], 0.0)
 
 
-def _mixes_quickly(group: Group, process: Process, memory: float, time: float) -> bool:
+def _mixes_quickly(group: Group, process: Process, time: float) -> bool:
     """Whether the kept periods come as if independently, with spells between them that forget how they began."""
     periods = time * group.starts.sum()
     seen = process.kept_starts * time > 1e-30
     clustering = (group.deviations / group.visits)[np.ix_(seen, seen)]
     return bool(group.arrival_rate) or (
-        8 * memory <= process.cutoff and np.abs(clustering).max(initial=0) <= periods / 100
+        8 * process.short.memory <= process.cutoff and np.abs(clustering).max(initial=0) <= periods / 100
     )
+
+
+class _Errors(NamedTuple):
+    """What each unit of dropped variance adds to the error, through the spread of the input and its maximum."""
+
+    goal: Goal
+    spread: float
+    shift: float
+
+    @classmethod
+    def within(cls, goal: Goal, start: float, end: float, felt: Sensitivity) -> "_Errors":
+        later = felt.times * STAGE_RATIO > start
+        times, shares, thetas = (part[later] for part in felt)
+        if math.isfinite(goal.depth):  # near time 0, a short fall may end a path
+            is_early = start < felt.times[np.argmax(felt.shares)]
+            times, shares = np.append(times, end), np.append(shares, 1 if is_early else 0)
+            thetas = np.append(thetas, 0.25 / max(goal.depth + goal.drift * start, 1e-100))
+        thetas = np.minimum(thetas, 1e100)  # at a level of 0 there is no bound
+        return cls(goal, float(shares * thetas**2 @ np.clip(times - start, 0, end - start)), float(shares @ thetas))
+
+    def of(self, group: Group, short: ShortPeriods) -> float:
+        speeds = abs(self.goal.drift), max(float(np.abs(group.surplus).max()), 1e-300)
+        rounding = self.goal.traffic.slotted * self.shift * float(group.rates.max())
+        return short.roughness * (self.spread + self.shift * (1 / speeds[0] + 1 / speeds[1])) + rounding
+
+
+def judged_again(goal: Goal, stage: Stage, end: float, felt: Sensitivity) -> Stage:
+    """A first stage that was chosen on a first estimate of the sensitivity."""
+    errors = _Errors.within(goal, 0, end, felt)
+    return stage._replace(error=sum(errors.of(p.group, p.short) for p in stage.processes if p.cutoff))
 
 
 def coarse_stage(goal: Goal, start: float, end: float, felt: Sensitivity, allowed: float, caps: Array) -> Stage:
     """The least cutoffs that leave few events, or else the largest whose error is `allowed`. None exceeds `caps`."""
     traffic = goal.traffic
-    later = felt.times * STAGE_RATIO > start
-    times, shares, thetas = (part[later] for part in felt)
     if goal.drift <= 0 and (math.isfinite(goal.buffer) or math.isinf(goal.deadline) or not goal.drift):
         return exact_stage(goal)
-    if math.isfinite(goal.depth):  # near time 0, a short fall may end a path
-        times, shares = np.append(times, end), np.append(shares, 1 if start < felt.times[np.argmax(felt.shares)] else 0)
-        thetas = np.append(thetas, 0.25 / max(goal.depth + goal.drift * start, 1e-100))
-    thetas = np.minimum(thetas, 1e100)  # at a level of 0 there is no bound
-    spread = float(shares * thetas**2 @ np.clip(times - start, 0, end - start))
-    shift = float(shares @ thetas)
+    errors = _Errors.within(goal, start, end, felt)
     horizon = max(end, float(felt.times[np.argmax(felt.shares)]))
     largest = (goal.height + max(goal.drift, 0) * (horizon if goal.measure.is_duration else start)) / (
         30 * traffic.peak
     )
     processes, error = [], 0.0
     for group, own_caps in zip(traffic.groups, by_group(traffic, caps), strict=True):
-        per_variance = spread + shift * (1 / abs(goal.drift) + 1 / max(float(np.abs(group.surplus).max()), 1e-300))
         best, best_error = Process(group, 0.0), 0.0
         exact, few = best.events_per_time, _FEW_EVENTS / len(traffic.groups) / (end - start)
         top = min(largest, float(own_caps.min()))
@@ -192,9 +217,8 @@ def coarse_stage(goal: Goal, start: float, end: float, felt: Sensitivity, allowe
                 break
             if best.cutoff and process.events_per_time > few:
                 break
-            short = short_periods(group, np.full(len(group.rates), cutoff))
-            own_error = short.roughness * per_variance + traffic.slotted * shift * float(group.rates.max())
-            if own_error <= allowed / len(traffic.groups) and _mixes_quickly(group, process, short.memory, horizon):
+            own_error = errors.of(group, process.short)
+            if own_error <= allowed / len(traffic.groups) and _mixes_quickly(group, process, horizon):
                 best, best_error = process, own_error
                 if own_error < 1e-3 * allowed:
                     break
@@ -213,7 +237,7 @@ def plan_stages(
     weights = np.sqrt([felt.shares[felt.times * STAGE_RATIO > start].sum() + 1e-9 for start in edges[:-1]])
     stages = [first] if first else []
     for index in range(len(stages), len(edges) - 1):
-        allowed = tuning.COARSENING_ERROR * weights[index] / weights.sum()
+        allowed = goal.coarsening_error * weights[index] / weights.sum()
         own_caps = caps[felt.times > edges[index]].min(axis=0, initial=math.inf)
         stages.append(coarse_stage(goal, edges[index], edges[index + 1], felt, allowed, own_caps))
     return Stages(np.append(edges[:-1], FOREVER), stages)

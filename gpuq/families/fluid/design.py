@@ -9,9 +9,17 @@ import numpy as np
 from gpuq.arrays import Array
 from gpuq.estimators.plan import OutOfReach
 from gpuq.families.fluid import tuning
-from gpuq.families.fluid.coarsening import Sensitivity, Stage, Stages, coarse_stage, exact_stage, plan_stages
+from gpuq.families.fluid.coarsening import (
+    Sensitivity,
+    Stage,
+    Stages,
+    coarse_stage,
+    exact_stage,
+    judged_again,
+    plan_stages,
+)
 from gpuq.families.fluid.goal import Goal
-from gpuq.families.fluid.proposals import UNTILTED, Horizon, Proposal, Refinement, natural, untilted
+from gpuq.families.fluid.proposals import UNTILTED, Horizon, Proposal, Refinement, natural, sensitivity, untilted
 from gpuq.families.fluid.shares import weigh
 from gpuq.families.fluid.survey import NEVER, Survey, TimeGrid
 from gpuq.families.fluid.tilting import Tilts
@@ -38,21 +46,6 @@ class Design:
     sure: float = 0.0  # the same without rare luck from the short periods
 
 
-def _sensitivity(horizons: list[Horizon], total: float) -> tuple[Sensitivity, Array]:
-    """Also the thresholds of the long periods, by horizon. The slope is read off the chances of smaller gaps."""
-    outlooks = [horizon.outlook for horizon in horizons]
-    times = np.array([outlook.target.horizon for outlook in outlooks])
-    plantings = [h.planted[0].planting if h.planted and h.planted[0].planting else h.outlook.strict for h in horizons]
-    steps = 6
-    whole, smaller = np.transpose([p.chances[[-1, max(len(p.chances) - 1 - steps, 0)]] for p in plantings])
-    near = np.abs(np.log(times[:, None] / times)) < 0.8
-    steepness = np.log((near @ smaller + NEVER) / (near @ whole + NEVER)) * tuning.GAP_STEPS / steps
-    needs = np.array([max(outlook.target.need, outlook.deviation, 1e-300) for outlook in outlooks])
-    shares = np.array([horizon.chance for horizon in horizons]) / total
-    felt = Sensitivity(times, shares, (np.clip(steepness, 0, 200) + 1) / needs)
-    return felt, np.array([outlook.band.thresholds for outlook in outlooks])
-
-
 def _first_stage_end(goal: Goal, peak: float) -> float:
     if goal.measure == TAIL_AT_ONSET:
         return 2 * goal.window or 16 * goal.traffic.period
@@ -67,9 +60,8 @@ def _stages(
     if exact:
         return Stages.uniform(exact_stage(goal), first_end)
     if goal.is_rise:  # it may begin at any time, so every stage must be fine enough for a whole one
-        felt = felt._replace(thetas=tuning.RISE_STEEPNESS * felt.thetas)
         own_caps = caps[felt.times > (first_end if first else 0)].min(axis=0, initial=math.inf)
-        stage = coarse_stage(goal, 0, float(felt.times[-1]), felt, tuning.COARSENING_ERROR, own_caps)
+        stage = coarse_stage(goal, 0, float(felt.times[-1]), felt, goal.coarsening_error, own_caps)
         stages = Stages.uniform(first or stage, first_end)
         return (
             replace(stages, stages=[first, stage])
@@ -86,7 +78,7 @@ class _Past:
         survey = Survey(Goal(traffic, TAIL, 0.0, buffer))
         survey.finish(1.0)
         self.bounds = np.array([outlook.bound for outlook in survey.outlooks])
-        self.felt = _sensitivity([untilted(outlook) for outlook in survey.outlooks], _HORIZONS_PER_PASSAGE)[0]
+        self.felt = sensitivity([untilted(outlook) for outlook in survey.outlooks], _HORIZONS_PER_PASSAGE)[0]
 
     def affordable(self, stages: Stages, start: float) -> tuple[float, float]:
         """A time at least `start` back, and about the chance that an earlier passage matters."""
@@ -151,7 +143,7 @@ def design_for(goal: Goal, *, crude: bool) -> Design:
     horizons, left_out = _mattering(goal, list(refined.horizons.values()), likeliest)
     bias = (survey.later + tuning.CHERNOFF_LOOSENESS * left_out + refined.unsure) / (likeliest * goal.scoring_share)
 
-    felt, caps = _sensitivity(horizons, sum(horizon.chance for horizon in horizons) + NEVER)
+    felt, caps = sensitivity(horizons, sum(horizon.chance for horizon in horizons) + NEVER, refined.tilts)
     times, likely = felt.times, felt.times[felt.shares >= 0.7 * felt.shares.max()]
     peak, end = float(likely[likely <= 5 * likely[0]][-1]), 4 * max(horizon.outlook.band.end for horizon in horizons)
     if past := _past(goal.traffic, goal.buffer) if goal.measure == BUSY_PERIOD else None:
@@ -159,7 +151,8 @@ def design_for(goal: Goal, *, crude: bool) -> Design:
         felt = Sensitivity(*(np.append(own, other[older]) for own, other in zip(felt, past.felt, strict=True)))
         caps = np.pad(caps, ((0, older.sum()), (0, 0)), constant_values=math.inf)
     first_end = max(_first_stage_end(goal, peak), 1.01 * refined.tilts.times[-1] if refined.tilts else 0)
-    stages = _stages(goal, first_end, refined.stage, end, felt, caps, crude)
+    tilted_stage = refined.stage and judged_again(goal, refined.stage, 2 * first_end, felt)
+    stages = _stages(goal, first_end, tilted_stage, end, felt, caps, crude)
     start, unsettled = past.affordable(stages, _RUN_IN * goal.reach) if past else (0.0, 0.0)
 
     affordable = int(np.count_nonzero(stages.events(times) < tuning.MOST_EVENTS))

@@ -42,7 +42,7 @@ def is_overrun(goal: Goal) -> bool:
 def _overloaded_stage(goal: Goal, outlook: Outlook) -> Stage:
     margin = max(abs(outlook.target.need), outlook.deviation, 1e-300)
     felt = Sensitivity(np.array([goal.deadline]), np.ones(1), np.array([_STEEPNESS / margin]))
-    return coarse_stage(goal, 0, goal.deadline, felt, tuning.COARSENING_ERROR, np.full(len(goal.members), math.inf))
+    return coarse_stage(goal, 0, goal.deadline, felt, goal.coarsening_error, np.full(len(goal.members), math.inf))
 
 
 def _design(goal: Goal, stage: Stage | None) -> Design:

@@ -46,6 +46,9 @@ class Goal:
     common: bool = False  # whether a duration is so common that a long window, under the true law, counts it best
     deadline: float = math.inf  # the queue was empty this long ago, so no later passage counts
     scoring_share: float = 1.0  # about this share of the paths that reach a target score
+    coarsening_error: float = (
+        tuning.COARSENING_ERROR
+    )  # the most that leaving out short periods may add to the allowance
 
     @classmethod
     def of(cls, question: Question[Fluid]) -> "Goal":
@@ -62,7 +65,8 @@ class Goal:
         goal = cls(traffic, question.measure, question.level, question.buffer, deadline=question.horizon)
         averaged = replace(goal, averaged=goal._is_better_averaged())
         # If the level drains within the window, short climbs inside it score, and no proposal aims at them.
-        return averaged if averaged.height > 0 or averaged.is_common_content else goal
+        is_worthwhile = 0 < averaged.height <= (1 - tuning.LEAST_WINDOW) * goal.level
+        return averaged if is_worthwhile or averaged.is_common_content else goal
 
     def _is_better_averaged(self) -> bool:
         """A time average changes little with a little noise, where a passage may flip; but it costs more per path."""

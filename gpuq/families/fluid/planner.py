@@ -15,15 +15,16 @@ heuristic with approximate densities, which costs no bias. A forecast c from the
 paths: the rest is drawn with a chance r, and c + (score - c) / r, or else c, has the same mean.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from gpuq.estimators.philox import Random
-from gpuq.estimators.plan import Plan, planning_tick
+from gpuq.estimators.plan import OutOfReach, Plan, planning_tick
 from gpuq.families.base import Question
 from gpuq.families.fluid import tuning
-from gpuq.families.fluid.design import BLIND, counting_design, design_for
+from gpuq.families.fluid.design import BLIND, TOO_LONG, Design, counting_design, design_for
 from gpuq.families.fluid.direct import direct_plan, is_overrun
 from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.kernel import build_kernel, drawn_shares, first_round, statistic_of
@@ -67,14 +68,32 @@ def _to_meet_clusters(goal: Goal, kernel: FluidPlan) -> float:
     )
 
 
+def _affordable(question: Question[Fluid], goal: Goal, factor: float, crude: bool) -> tuple[Design, FluidPlan]:
+    """Allows coarsening a larger error where paths would otherwise be too long for any precision."""
+    best, least_work = None, math.inf
+    for most_work, error in ((0.0, tuning.COARSENING_ERROR), *tuning.COARSER_PLANS * (not crude)):
+        if least_work < most_work:
+            break
+        try:
+            design = design_for(replace(goal, coarsening_error=error), crude=crude)
+        except OutOfReach:
+            continue
+        kernel = build_kernel(design, statistic_of(question, design.goal), factor)
+        work = float(drawn_shares(kernel) @ kernel.proposals.events) if design.bias <= tuning.MOST_BIAS else math.inf
+        if best is None or work < least_work / tuning.LEAST_COARSER_GAIN:
+            best, least_work = (design, kernel), work
+    if best is None:
+        raise OutOfReach(TOO_LONG)
+    return best
+
+
 def fluid_plan(question: Question[Fluid], method: str) -> Plan:
     goal, crude = Goal.of(question), method == "crude"
     if is_overrun(goal):
         statistic = statistic_of(question, goal)
         return direct_plan(goal, lambda design: build_kernel(design, statistic, 1.0), crude=crude, is_overflow=False)
-    design = design_for(goal, crude=crude)
     per_onset = 1 / max(goal.traffic.onset_rate, 1e-200) if goal.measure.after_silence and not goal.silent_now else 1.0
-    kernel = build_kernel(design, statistic_of(question, design.goal), question.loss_unit * per_onset)
+    design, kernel = _affordable(question, goal, question.loss_unit * per_onset, crude)
     denominator, more_bias = _busy_period_rate(goal, kernel, crude) if goal.measure == BUSY_PERIOD else (None, 0.0)
     bias, pilot = design.bias + more_bias, first_round(kernel)
     caveat = ""

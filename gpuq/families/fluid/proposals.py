@@ -72,6 +72,30 @@ def untilted(outlook: Outlook) -> Horizon:
     return Horizon(outlook, planted[0].importance, outlook.bound, planted)
 
 
+def sensitivity(horizons: list[Horizon], total: float, tilts: Tilts | None = None) -> tuple[Sensitivity, Array]:
+    """Also the thresholds of the long periods, by horizon. The slope is read off the chances of smaller gaps."""
+    outlooks = [horizon.outlook for horizon in horizons]
+    times = np.array([outlook.target.horizon for outlook in outlooks])
+    plantings = [h.planted[0].planting if h.planted and h.planted[0].planting else h.outlook.strict for h in horizons]
+    steps = 6
+    whole, smaller = np.transpose([p.chances[[-1, max(len(p.chances) - 1 - steps, 0)]] for p in plantings])
+    near = np.abs(np.log(times[:, None] / times)) < 0.8
+    steepness = np.log((near @ smaller + NEVER) / (near @ whole + NEVER)) * tuning.GAP_STEPS / steps
+    needs = np.array([max(outlook.target.need, outlook.deviation, 1e-300) for outlook in outlooks])
+    shares = np.array([horizon.chance for horizon in horizons]) / total
+    thetas = (np.clip(steepness, 0, 200) + 1) / needs
+    for position, horizon in enumerate(horizons):
+        if tilts and horizon.tilted and not horizon.planted and (column := horizon.tilted.columns[0]) != UNTILTED:
+            thetas[position] = max(thetas[position], tilts.thetas[column])
+    felt = Sensitivity(times, shares, thetas * (tuning.RISE_STEEPNESS if outlooks[0].band.goal.is_rise else 1))
+    return felt, np.array([outlook.band.thresholds for outlook in outlooks])
+
+
+def _is_unresolved(bound: float, planted: Proposal) -> bool:
+    """Luck does not count: the planted chance takes it from every source, even from one that is on throughout."""
+    return bound < _UNRESOLVED * planted.importance and bound < _UNRESOLVED * planted.outlook.without_luck
+
+
 class _Solved:
     """Tilts for each band, and for planting nothing (None)."""
 
@@ -133,7 +157,7 @@ class _Solved:
     def horizon(self, outlook: Outlook, repeats: bool, *, both: bool) -> Horizon:
         tilted = self.tilted(outlook)
         planted = self.planted(outlook, both=both) if outlook.band in self.columns and outlook.cells else ()
-        if planted and tilted.importance < _UNRESOLVED * planted[0].importance * (planted[0].unplanted_share < 0.5):
+        if planted and planted[0].unplanted_share < 0.5 and _is_unresolved(tilted.importance, planted[0]):
             tilted = natural(outlook, planted[0].importance)
         elif not planted or tilted.importance < planted[0].importance * (
             1 + tuning.TIGHT_CHERNOFF * planted[0].unplanted_share ** 0.5
@@ -211,7 +235,9 @@ class Refinement:
         if not lucky or tilted_moves(goal) > tuning.MOST_TILTED_MOVES:
             return
         again = {outlook: self._with_tilted_band(outlook) for outlook in lucky}
-        self.stage = self.stage or _tilted_stage(goal, lucky, [*self._bands.values(), *(o.band for o in new)])
+        self.stage = self.stage or _tilted_stage(
+            goal, list(self.horizons.values()), lucky, [*self._bands.values(), *(o.band for o in new)]
+        )
         again = {
             old: own
             for old, own in again.items()
@@ -260,17 +286,14 @@ class Refinement:
             self.stage = None
 
 
-def _tilted_stage(goal: Goal, lucky: list[Outlook], bands: list[Band]) -> Stage:
-    """Its error is judged before the tilts are known, so for the steepest that is likely."""
+def _tilted_stage(goal: Goal, horizons: list[Horizon], lucky: list[Outlook], bands: list[Band]) -> Stage:
     if not goal.is_macroscopic or goal.drift <= 0:
         return exact_stage(goal)
-    time = max(goal.level, goal.window) if goal.measure.is_duration else goal.height / goal.drift + goal.first_horizon
-    time = min(time, goal.deadline)
-    theta = _STEEPEST / max(goal.height, goal.drift * time / 2)
-    felt = Sensitivity(np.array([time]), np.ones(1), np.array([theta]))
+    felt = sensitivity(horizons, sum(horizon.chance for horizon in horizons) + NEVER)[0]
+    felt = felt._replace(thetas=tuning.TILTED_STEEPNESS * felt.thetas)
     caps = np.min([band.thresholds for band in bands], axis=0)
-    end = max(outlook.target.horizon for outlook in lucky)
-    return coarse_stage(goal, 0, max(end, time), felt, tuning.COARSENING_ERROR / 2, caps)
+    end = max(*(outlook.target.horizon for outlook in lucky), float(felt.times[np.argmax(felt.shares)]))
+    return coarse_stage(goal, 0, 2 * end, felt, tuning.TILTED_ERROR_SHARE * goal.coarsening_error, caps)
 
 
 def _fine_tilts(rough: list[tuple[Horizon, Array]]) -> dict[Band | None, Array]:

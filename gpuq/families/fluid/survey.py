@@ -219,6 +219,11 @@ class Outlook:
         return max(self.strict.chance - 1.01 * self.lucky, 0) * self.undecided
 
     @cached_property
+    def without_luck(self) -> float:
+        """The chance that long periods alone fill the gap."""
+        return plan_planting(self.cells, self.gaps, (self.gaps == 0) + NEVER).chance * self.undecided
+
+    @cached_property
     def bound(self) -> float:
         return max(self.loose.chance, self.strict.chance) * self.undecided
 

@@ -2,6 +2,10 @@
 
 # What may be left out or approximated, as a share of the answer. The plan reports the total, and the interval holds it.
 COARSENING_ERROR = 6e-4  # smaller: exact paths up to higher levels
+# A plan whose mean replication draws more periods than the first of a pair is made again with the second as that error.
+# At the first, 1% takes minutes, and is still within reach. At the second, it would take hours.
+COARSER_PLANS = ((3e4, 4e-3), (2e6, 2.5e-2))
+LEAST_COARSER_GAIN = 10  # the new plan is taken if it draws this many times fewer
 LATE_SHARE = 1e-4  # horizons go on until a passage is this unlikely beside the likeliest; smaller: more of them
 NEGLIGIBLE_SHARE = 1e-7  # a horizon whose bound is this far under the likeliest gets no proposal
 CHERNOFF_LOOSENESS = 100  # allowed for when such a bound is compared with the answer
@@ -25,6 +29,7 @@ CORRECTION_SHARE = 0.25  # for an earlier start, times the root of a bound that 
 # A tail or a loss is averaged over a window if the noise of a climb is under this share of the level.
 AVERAGED_TAIL_SPREAD, AVERAGED_LOSS_SPREAD = 0.035, 0.6
 MOST_AVERAGED_LUCK = 0.1  # and if no more of the answer needs tilts, which aim at a passage and not at a window
+LEAST_WINDOW = 0.05  # and if the window is at least this share of the time in which the level drains
 MOST_WINDOW_GAIN = 3.0  # and if a window adds at most this to ln(chance of the content that is aimed at)
 BURST_RATIO = 30  # a loss is always averaged if some rate is this many times the usual spread of the net rate
 COMMON_TAIL = 0.1  # a likelier tail is averaged too, over the time in which the queue forgets its content
@@ -54,6 +59,8 @@ STEEP_EDGE, EDGE_SHARE = 0.05, 0.4
 DEFENSIVE_SHARE = 0.01  # of each tilted draw is the true law: a steep tilt misjudges periodic sources
 CELL_RATIO = 1.2  # between the lengths that a tilt tells apart
 TIGHT_CHERNOFF = 8.0  # no periods are planted where that would lower the bound by less than this factor
+# A tilted stage is coarsened before its tilts are known: for this share of the error, at this many times the survey's.
+TILTED_ERROR_SHARE, TILTED_STEEPNESS = 0.7, 1.4
 TILTED_EVENTS = 2e5  # minor horizons that cost more are left untilted, since a tilted stage cannot be coarsened
 MOST_TILTED_MOVES = 600  # between states, over all unlike sources; the tables grow with this
 
