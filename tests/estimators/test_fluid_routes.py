@@ -3,6 +3,8 @@
 Each may be 4.5 standard errors off: a false alarm in 150,000.
 """
 
+import math
+
 import pytest
 
 import gpuq
@@ -97,6 +99,30 @@ def test_activity_periods_of_two_periodic_sources():
     sources = [OnOff(peak_rate=2, on=3, off=6), OnOff(peak_rate=2, on=2, off=2)]
     model = Fluid(capacity=2, slotted=True, sources=sources)
     assert_agrees(gpuq.estimate(model, [4], measure="activity_period", rtol=0.05, seed=1), [2 / 7])
+
+
+@pytest.mark.parametrize(
+    ("measure", "level", "truth", "buffer", "rare_silence"),
+    [("activity_period", 60, 6.479e-11, math.inf, 5e10), ("busy_period", 35, 4.5295e-9, 2, 5e9)],
+)
+def test_a_period_that_ordinary_periods_keep_going_is_allowed_for(measure, level, truth, buffer, rare_silence):
+    """A rare long period gives about half. The values are from the Markov chains, stopped where the period ends."""
+    sources = [on_off(4, 1, 1, 2), on_off(1, 1, 100, rare_silence)]
+    if slotted := measure == "busy_period":
+        sources = [
+            OnOff(count=count, peak_rate=peak, on=laws.Geometric(p=1 / on), off=laws.Geometric(p=1 / off))
+            for count, peak, on, off in ((6, 1, 2, 4), (1, 3, 200, rare_silence))
+        ]
+    model = Fluid(capacity=3, buffer=buffer, slotted=slotted, sources=sources)
+    result = gpuq.estimate(model, [level], measure=measure, replications=20_000, seed=1)
+    assert result.estimate[0] > 0 and result.ci_high[0] > 1.5 * truth
+
+
+def test_a_long_period_that_needs_luck_from_the_other_sources():
+    """The value is from the audit's Markov solver."""
+    heavy = OnOff(peak_rate=2, on=laws.Lomax(alpha=1.5, mean=1), off=exponential(10))
+    model = Fluid(capacity=6, sources=[heavy, on_off(10, 1, 0.5, 1)])
+    assert_agrees(gpuq.estimate(model, [20], rtol=0.1, seed=1, max_seconds=60), [3.28e-10], 0.01)
 
 
 def test_periodic_sources_are_not_left_out_for_having_no_variance():

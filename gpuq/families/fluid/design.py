@@ -24,6 +24,7 @@ from gpuq.families.fluid.shares import weigh
 from gpuq.families.fluid.survey import NEVER, Survey, TimeGrid
 from gpuq.families.fluid.tilting import Tilts
 from gpuq.families.fluid.traffic import Traffic
+from gpuq.families.fluid.unbroken import busy_by_luck
 from gpuq.families.measures import BUSY_PERIOD, TAIL, TAIL_AT_ONSET
 
 BLIND = "much of the answer may lie in paths that are too long, or have too many unlike sources, to aim at"
@@ -119,6 +120,11 @@ def _first_survey(goal: Goal) -> Survey:
     """A long window suits only an answer that long periods carry, and that falls slowly with the level."""
     survey = Survey(goal)
     survey.pass_peak()
+    if goal.measure == BUSY_PERIOD and goal.level > 0:
+        luck = busy_by_luck(goal.traffic, goal.level)
+        gain = -math.log(luck) * goal.window / goal.reach  # a tilt is spread over the whole reach
+        if gain > tuning.MOST_BUSY_WINDOW_GAIN and luck > tuning.NEGLIGIBLE_LUCK * max(o.sure for o in survey.outlooks):
+            return Survey(replace(goal, longest_window=goal.level * tuning.MOST_WINDOW_GAIN / -math.log(luck)))
     if goal.is_passage or goal.is_common_content or goal.measure.is_duration:
         return survey
     gain = 0.0

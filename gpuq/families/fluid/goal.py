@@ -110,10 +110,10 @@ class Goal:
     @cached_property
     def _has_bursts(self) -> bool:
         """Whether much may be lost at a rate that a random moment hardly ever meets."""
-        return max(m.surplus for m in self.members) > tuning.BURST_RATIO * (self._rate_spread + abs(self.drift))
+        return max(m.surplus for m in self.members) > tuning.BURST_RATIO * (self.rate_spread + abs(self.drift))
 
     @cached_property
-    def _rate_spread(self) -> float:
+    def rate_spread(self) -> float:
         """The standard deviation of the rate, without the states that are seldom met."""
         shares, surplus = np.transpose([(m.group.count * m.group.shares[m.state], m.surplus) for m in self.members])
         return math.sqrt(shares @ (surplus * (shares > 1 / tuning.BURST_RATIO**2)) ** 2) + 1e-9 * self.traffic.peak
@@ -142,7 +142,7 @@ class Goal:
         """About the time in which a path that scores drains or ages by enough to be e times rarer."""
         if self.is_passage:
             return 0.0
-        traffic, drift = self.traffic, max(abs(self.drift), 1e-3 * self._rate_spread)
+        traffic, drift = self.traffic, max(abs(self.drift), 1e-3 * self.rate_spread)
         time = self.level if self.measure.is_duration else self.level / drift
         window = time * tuning.DURATION_WINDOW if self.measure.is_duration else time / _POWER_STEEPNESS
         if self.common:

@@ -41,6 +41,12 @@ def _moments(law: Tabulated) -> tuple[Array, Array]:
     return values, np.pad(np.cumsum([masses * values, masses * values**2], axis=1), ((0, 0), (1, 0)))
 
 
+def moments_below(law: Tabulated, limit: float) -> Array:
+    """E[X; X <= limit] and E[X^2; X <= limit]."""
+    values, sums = _moments(law)
+    return np.asarray(sums[:, np.searchsorted(values, limit, "right")])
+
+
 @dataclass(frozen=True, eq=False)
 class Member:
     group: Group
@@ -131,13 +137,7 @@ class ShortPeriods(NamedTuple):
 
 
 def short_periods(group: Group, limits: Array) -> ShortPeriods:
-    first, second = np.transpose(
-        [
-            sums[:, np.searchsorted(values, limit, "right")]
-            for law, limit in zip(group.tables, limits, strict=True)
-            for values, sums in [_moments(law)]
-        ]
-    )
+    first, second = np.transpose([moments_below(*pair) for pair in zip(group.tables, limits, strict=True)])
     if group.arrival_rate:
         variance = float(group.arrival_rate * group.rates[0] ** 2 * second[0])
         return ShortPeriods(variance, 0.0, variance)

@@ -30,7 +30,9 @@ from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.kernel import build_kernel, drawn_shares, first_round, statistic_of
 from gpuq.families.fluid.members import extra_returns
 from gpuq.families.fluid.model import Fluid
+from gpuq.families.fluid.proposals import UNTILTED
 from gpuq.families.fluid.twin.replication import FluidPlan
+from gpuq.families.fluid.unbroken import unaimed_chance
 from gpuq.families.measures import BUSY_PERIOD, PMF
 
 
@@ -68,6 +70,16 @@ def _to_meet_clusters(goal: Goal, kernel: FluidPlan) -> float:
     )
 
 
+def _unaimed(design: Design, kernel: FluidPlan) -> tuple[float, float]:
+    """For a route that no proposal aims at: the score of a replication that meets it under the true law, or else an
+    allowance for all of it."""
+    chance = unaimed_chance(design.goal)
+    if chance < max(1 / tuning.UNAIMED_PATIENCE, tuning.NEGLIGIBLE_LUCK * design.sure):
+        return 0.0, chance
+    natural = [p.planting is None and p.columns[0] == UNTILTED and not p.corrects for p in design.proposals]
+    return kernel.factor / float(drawn_shares(kernel)[natural].sum()), 0.0
+
+
 def _affordable(question: Question[Fluid], goal: Goal, factor: float, crude: bool) -> tuple[Design, FluidPlan]:
     """Allows coarsening a larger error where paths would otherwise be too long for any precision."""
     best, least_work = None, math.inf
@@ -95,6 +107,7 @@ def fluid_plan(question: Question[Fluid], method: str) -> Plan:
     per_onset = 1 / max(goal.traffic.onset_rate, 1e-200) if goal.measure.after_silence and not goal.silent_now else 1.0
     design, kernel = _affordable(question, goal, question.loss_unit * per_onset, crude)
     denominator, more_bias = _busy_period_rate(goal, kernel, crude) if goal.measure == BUSY_PERIOD else (None, 0.0)
+    largest_score, unmet = _unaimed(design, kernel)
     bias, pilot = design.bias + more_bias, first_round(kernel)
     caveat = ""
     if bias > tuning.MOST_BIAS:
@@ -111,6 +124,8 @@ def fluid_plan(question: Question[Fluid], method: str) -> Plan:
         minimum=pilot // 4,
         pilot=pilot,
         growth=4,
+        doubt=unmet,
+        largest_score=largest_score,
         relative_doubt=min(bias, 1.0),
         caveat=caveat,
         denominator=denominator,

@@ -11,13 +11,14 @@ import numpy as np
 from gpuq.arrays import Array
 from gpuq.families.fluid import tuning
 from gpuq.families.fluid.coarsening import Sensitivity, Stage, coarse_stage, exact_stage
-from gpuq.families.fluid.goal import Goal
+from gpuq.families.fluid.goal import Goal, Target
 from gpuq.families.fluid.planting import Planting, plan_planting
 from gpuq.families.fluid.survey import NEVER, Band, Outlook, Survey, TimeGrid
 from gpuq.families.fluid.tilting import Tilts, cell_ratio, tilted_moves
 
 UNTILTED = -1
 _UNRESOLVED = 1e-8  # a bound this far under the planted chance misses a period too rare for the tilts' tables
+_NEGLIGIBLE = 1e-25  # a bound below this need not be tightened
 _STEEPEST = 60  # theta * input needed, at an answer near 1e-13
 _MOST_SOLVED_EVENTS = 1e9  # the renewal equation loses its digits on longer horizons
 
@@ -117,7 +118,7 @@ class _Solved:
             band: np.arange(end - len(own), end) for (band, own), end in zip(thetas.items(), ends, strict=True)
         }
 
-    def _chernoff(self, cumulant: Array, band: Band | None, excess: Array) -> tuple[Array, Array]:
+    def chernoff(self, cumulant: Array, band: Band | None, excess: Array) -> tuple[Array, Array]:
         """The logarithm of the bound on each excess, and the position of its tilt among the band's."""
         exponents = cumulant - np.outer(excess, self.tilts.thetas[self.columns[band]])
         return exponents.min(axis=1).clip(math.log(NEVER), 0), exponents.argmin(axis=1)
@@ -125,7 +126,7 @@ class _Solved:
     def tilted(self, outlook: Outlook) -> Proposal:
         cumulant = self.tilts.cumulant(outlook.target.horizon, self.columns[None])
         needs = np.array([outlook.target.need, self.tilts.goal.tiltable_need(outlook.target)])
-        log_bound, best = self._chernoff(cumulant, None, needs)
+        log_bound, best = self.chernoff(cumulant, None, needs)
         bound, best = math.exp(log_bound[0]) * outlook.undecided, best[1:]
         # Beyond the most that periodic sources can send there is no best tilt, and the steepest misstates its density.
         is_periodic = any(member.law.constant or member.law.narrow for member in self.tilts.goal.members)
@@ -138,7 +139,7 @@ class _Solved:
         cumulant = self.tilts.cumulant(target.horizon, columns)
         aims = [(outlook.gaps, target.need, None), (outlook.least_gaps, target.least_need, target.previous)]
         for gaps, need, longest in aims[: 1 + both]:
-            log_rest, best = self._chernoff(cumulant, outlook.band, need - gaps[-1] + gaps)
+            log_rest, best = self.chernoff(cumulant, outlook.band, need - gaps[-1] + gaps)
             log_rest[0] = 0
             tilted = log_rest < -tuning.ORDINARY_LUCK
             log_rest = (self.tilts.goal.luck_power * log_rest).clip(math.log(NEVER))
@@ -188,6 +189,21 @@ def _solver_times(grid: TimeGrid, outlooks: Iterable[Outlook]) -> Array:
     horizons = np.unique([outlook.target.horizon for outlook in outlooks])
     edges = grid.edges(horizons[-1])[:-1:3]
     return np.union1d(edges[np.abs(edges[:, None] - horizons).min(axis=1) >= 0.15 * edges], horizons)
+
+
+def without_planting(goal: Goal, target: Target) -> float:
+    """Chernoff's bound on the chance that short periods alone reach a target."""
+    outlook, stage = Outlook(target, Band.tilted(goal, target.horizon)), exact_stage(goal)
+    bound = float(outlook.rest(outlook.gaps[-1:])[0])
+    is_solvable = (
+        tilted_moves(goal) <= tuning.MOST_TILTED_MOVES and target.horizon * stage.events_per_time < _MOST_SOLVED_EVENTS
+    )
+    if bound < _NEGLIGIBLE or not is_solvable:
+        return bound
+    times = _solver_times(TimeGrid(goal), [outlook])
+    solved = _Solved(goal, stage, times, {outlook.band: _rough_tilts([outlook])}, rough=True)
+    cumulant = solved.tilts.cumulant(target.horizon, solved.columns[outlook.band])
+    return min(math.exp(solved.chernoff(cumulant, outlook.band, np.array([target.need]))[0][0]), bound)
 
 
 class Refinement:

@@ -10,6 +10,7 @@ from gpuq.families.fluid import tuning
 from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.proposals import Horizon, Proposal, natural
 from gpuq.families.fluid.survey import NEVER
+from gpuq.families.fluid.unbroken import unaimed_chance
 
 
 def weigh(goal: Goal, horizons: list[Horizon], *, crude: bool) -> list[Proposal]:
@@ -85,5 +86,6 @@ def _natural(goal: Goal, horizons: list[Horizon], others: list[Proposal], lates:
     outlooks = list({np.searchsorted(lates, h.outlook.target.horizon): h.outlook for h in horizons}.values())
     times, shares = np.reshape([(proposal.horizon, proposal.importance) for proposal in others], (-1, 2)).T
     nearby = [shares[np.abs(np.log(times / outlook.target.horizon)) < 0.7].sum() + 1e-6 for outlook in outlooks]
-    every = [replace(natural(*pair), is_guard=True) for pair in zip(outlooks, nearby, strict=True)]
-    return _normalised(every, tuning.NATURAL_SHARE)
+    is_guard = unaimed_chance(goal) < 1 / tuning.UNAIMED_PATIENCE
+    every = [replace(natural(*pair), is_guard=is_guard) for pair in zip(outlooks, nearby, strict=True)]
+    return _normalised(every, tuning.NATURAL_SHARE if is_guard else tuning.UNAIMED_NATURAL_SHARE)

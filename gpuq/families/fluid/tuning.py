@@ -39,6 +39,14 @@ EARLY_DURATION_SHARE = 0.1  # of its due, for a horizon before the window's end;
 COMMON_BUSY_PERIOD = 0.4
 COMMON_WINDOW_EVENTS = 128  # in the window then; more: fewer starts to correct, but fewer and longer paths
 
+# Activity periods and busy periods that ordinary periods keep going.
+MOST_BUSY_WINDOW_GAIN = 5.0  # a longer window is cut to MOST_WINDOW_GAIN,
+NEGLIGIBLE_LUCK = 1e-4  # unless the bound on that route is under this share of what long periods give
+SILENCE_MARGIN = 1.08  # on the mean wait for a silence, which is up to 5% under the time scale of its tail
+BUFFER_MARGIN = 2.0  # steps of the input; a small buffer empties no more often than a diffusion in one that much larger
+UNAIMED_NATURAL_SHARE = 0.4  # beside 1 for the others: replications under the true law, if none aims at that route
+UNAIMED_PATIENCE = 1e6  # if so many replications could not rule the route out, its chance goes into the allowance
+
 # Long periods.
 LONG_COUNT = 0.3  # at most this many are expected within a horizon; more: planting does more of the tilts' work
 UNTILTED_LONG_COUNT = 6.0  # the same where there are no tilts, and periods as long as the horizon are common
