@@ -7,7 +7,7 @@ here costs variance, not bias.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -122,7 +122,9 @@ class Growth:
 
     def _cut(self, *, residual: bool) -> Cells:
         goal, parts, long_below = self.tilts.goal, [], []
-        slotted, finest = goal.traffic.slotted, max(goal.traffic.period / 2, goal.first_horizon / 8)
+        # A train of brief periods needs silences as brief, whatever the other sources' time scale.
+        period = min(goal.traffic.period, replace(goal.traffic, groups=(self.process.group,)).period)
+        slotted, finest = goal.traffic.slotted, max(period / 2, goal.first_horizon / 8)
         if residual and goal.silent_now:  # a silence must be able to end well within the first horizon
             finest = goal.first_horizon / 8
         for kind in range(self.kinds):
