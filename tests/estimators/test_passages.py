@@ -73,6 +73,20 @@ def test_a_level_that_capped_jumps_just_fail_to_pass_keeps_every_route():
     assert result.replications[0] < 20_000
 
 
+def batches_of(size):
+    return Lindley(arrivals=laws.Discrete(values=[0, 2, size], probabilities=[0.7, 0.3 - 1e-16, 1e-16]), capacity=1)
+
+
+def test_a_batch_that_lands_just_under_the_level_may_climb_on():
+    """One batch leaves the same content above the level, whatever its size."""
+    truth = deadlines.lattice_chance(batches_of(100), "tail", 30, 99)
+    check(batches_of(1e6), "tail", 999_999, 30, truth, rtol=0.02)
+
+
+def test_nodes_wider_than_a_step_are_in_the_allowance():
+    assert plan_of(batches_of(1e12), "tail", 1e12 - 10, 30).relative_doubt > 0.1
+
+
 @pytest.mark.parametrize("measure", ["tail", "overflow"])
 def test_crude_sampling_is_exact(measure):
     model = Lindley(arrivals=ROUND, capacity=VARYING, buffer=7, overflow="before_drain")
@@ -100,6 +114,21 @@ def test_leaps_keep_a_walk_on_its_lattice():
     model = Lindley(arrivals=laws.Discrete(values=(0, 14), probabilities=(0.3, 0.7)), capacity=7)
     result = check(model, "tail", 7 * 40_300, 10**5, deadlines.simple_walk_passage(0.7, 10**5, 40_301))
     assert result.cutoff[0] > 0
+
+
+@pytest.mark.parametrize("horizon", [40_000, math.inf])
+@pytest.mark.parametrize(
+    ("batch", "leaps"),
+    [
+        (laws.Uniform(low=2 - 1e-5, high=2 + 1e-5), False),
+        (laws.Discrete(values=(2, 2.00001), probabilities=(0.5, 0.5)), False),
+        (laws.Uniform(low=1.8, high=2.2), True),
+    ],
+)
+def test_leaps_do_not_smooth_a_lattice_that_a_slight_jitter_hides(batch, leaps, horizon):
+    """The tail falls by 4% at each whole level, and is flat between."""
+    model = Lindley(arrivals=laws.Mixture(weights=(0.51, 0.49), laws=(0, batch)), capacity=1)
+    assert (plan_of(model, "tail", 200.95, horizon).cutoff > 0) == leaps
 
 
 @pytest.mark.parametrize(

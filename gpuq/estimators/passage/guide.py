@@ -61,12 +61,15 @@ class Guide:
             lower = replace(mesh.setup, nominal_level=_LOWER_LEVEL * mesh.setup.nominal_level)
             answer = Guide(Mesh(replace(passage, setup=lower)), self.gain).answer
             return abs(math.log(answer / self.answer)) / (mesh.setup.level - lower.level + TINY)
-        logs, reach = np.log(mesh.setup.initial @ self.chances[-1] + TINY), max(mesh.span / 64, 2 * mesh.finest)
+        logs, near = np.log(mesh.setup.initial @ self.chances[-1] + TINY), 2 * mesh.finest
+        reach = np.array([max(mesh.span / 64, near)] + [near] * mesh.has_large_atoms)[:, None]  # an atom makes a cliff
         around = np.interp(mesh.start + reach * np.arange(-1, 2), mesh.centres, logs)
-        return float(coarsen(np.abs(np.diff(around)).max() / reach, 8))
+        return float(coarsen((np.abs(np.diff(around)) / reach).max(), 8))
 
     def effect_of_shift(self, shift: float) -> float:
         """The share by which the answer may change if the content is misplaced by this much."""
+        if not shift:
+            return 0.0
         passage = self.mesh.passage
         near = passage.arrival_above(np.maximum(self.mesh.setup.level - np.array([shift, 0]), 0))
         one_jump = (near[0] - near[1]) / max(near[1], self.answer / (self.gain * passage.steps))  # soars under a cap

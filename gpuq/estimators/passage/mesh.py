@@ -51,7 +51,8 @@ class Mesh:
         else:
             self.span = max(setup.level, setup.step)
             self.finest, self.zone = min(self.least_step, (setup.level or math.inf) / 8) / 3, (-1.2 * self.span, 0)
-        self.finest = max(self.finest, tuning.FINEST_NODE * self.span, self.whole)
+        least_share = tuning.FINEST_NODE_AT_ATOMS if self.has_large_atoms else tuning.FINEST_NODE
+        self.finest = max(self.finest, least_share * self.span, self.whole)
         margin = 0.5 if self.whole else 1e-6 * self.finest
         self.top = self.frame * passage.horizon + margin
         self.reach = 2 * self.span + abs(rise) * (not self.frame) + 8 * spread + setup.drain
@@ -70,6 +71,22 @@ class Mesh:
         self.live = slice(int(np.searchsorted(self.places, self.floor)), len(self.places) - 1)
         self.centres = self.places[self.live]
         self._cells: dict[tuple[Tabulated, int], Cells] = {}
+
+    @cached_property
+    def has_large_atoms(self) -> bool:
+        """Among arrivals that may land near the level. Sizes closer together than the finest node count as one."""
+        chances = geometric_grid(tuning.RAREST_ATOM, 1, 1 / (1 - tuning.ATOM_SHARE))
+        for law in {law for stage in self.setup.stages[1:] for law in stage.laws}:
+            sizes = law.isf(chances[chances < 1]).clip(0, 2 * self.span) / self.span
+            large = (sizes[1:] > tuning.LEAST_ATOM) & (sizes[1:] < 2)
+            if (large & (np.abs(np.diff(sizes)) < tuning.FINEST_NODE)).any():
+                return True
+        return False
+
+    @property
+    def unresolved_height(self) -> float:
+        """If the nodes at the level are wider than a step, paths that land just under it and climb on are not drawn."""
+        return 2 * self.finest if not self.frame and self.finest > max(self.least_step, self.whole) else 0.0
 
     def _edges(self) -> Array:
         capacity = self.setup.stages[0]

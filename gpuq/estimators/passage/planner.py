@@ -118,6 +118,7 @@ def _guided_plan(guide: Guide, found: Extrapolation | None) -> Plan:
     own_pace, importance = pace(guide, proposals), proposals.importance()
     initial, initial_ratio = setup.first_phases(mesh.at_start(proposals.values[-1]))
     mismatch = tuning.MISMATCH_ALLOWANCE * found.mismatch if found else 0.0
+    unresolved = float(f"{guide.effect_of_shift(mesh.unresolved_height):.2g}")
     last_laws, last_law = distinct(setup.stages[-1].laws)
     kernel = replace(
         _unguided(mesh.passage),
@@ -141,7 +142,7 @@ def _guided_plan(guide: Guide, found: Extrapolation | None) -> Plan:
         "importance",
         kernel,
         pilot=int(np.clip(tuning.PILOT_STEPS / (own_pace.steps + 20), *tuning.PILOT_RANGE)),
-        relative_doubt=own_pace.bias + mismatch + proposals.unresolved_share(np.diff(initial)),
+        relative_doubt=own_pace.bias + mismatch + unresolved + proposals.unresolved_share(np.diff(initial)),
         is_hazard=found is not None,
         largest_score=tuning.LARGEST_SCORE * answer,
         cutoff=own_pace.cutoff,

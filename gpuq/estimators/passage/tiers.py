@@ -8,6 +8,7 @@ from gpuq.arrays import Array, coarsen
 from gpuq.estimators.passage import tuning
 from gpuq.estimators.passage.guide import Guide
 from gpuq.estimators.passage.leaps import FIELDS, Leaps, function_tables
+from gpuq.estimators.passage.periods import lost_period
 from gpuq.estimators.passage.proposals import Proposals, interpolated
 from gpuq.estimators.passage.small_values import POWERS, small_values
 from gpuq.estimators.walk.tuning import TINY
@@ -131,6 +132,16 @@ def _reflected_tier(guide: Guide, tiers: _Tiers) -> tuple[int, float]:
     return tier, float(biases[tier - 1]) if tier else 0.0
 
 
+def _period_bias(guide: Guide, tiers: _Tiers) -> float:
+    """Smoothing a staircase misplaces the walk by up to half a period."""
+    setup = guide.mesh.setup
+    climb = min(guide.steps, setup.crossing_steps(guide.mesh.span))
+    steps = tuning.PERIOD_STEPS * max(climb, tuning.SHORTEST_LEAPT_PATH)
+    tier = int(np.searchsorted(tiers.lengths[:-1], steps))
+    period = lost_period(setup.stages, tiers.grain[tier], tiers.variance[tier], steps)
+    return float(f"{guide.effect_of_shift(period / 2):.2g}")
+
+
 def pace(guide: Guide, proposals: Proposals) -> Pace:
     """With leaps, where the steps are independent and leaps save enough of them."""
     mesh, backward = guide.mesh, guide.backward
@@ -150,6 +161,8 @@ def pace(guide: Guide, proposals: Proposals) -> Pace:
     # Within an epoch a moving level may be far from a node for most of the steps, so the saving is not seen there.
     if guide.steps < tuning.LEAST_SAVING * steps and not mesh.frame:
         return exact
+    if (period_bias := _period_bias(guide, tiers)) > tuning.PERIOD_BIAS:
+        return exact
     cutoff = float(tiers.cutoffs[max(tier[-1, np.abs(mesh.centres - mesh.start).argmin()] - 1, 0)])
-    bias = tuning.LEAP_ALLOWANCE * bias + tuning.CROSSING_ERROR + floor_bias
+    bias = tuning.LEAP_ALLOWANCE * bias + tuning.CROSSING_ERROR + floor_bias + period_bias
     return Pace(tiers.leaps(highest, off_floor), min(steps, 10 * tuning.SHORTEST_LEAPT_PATH), bias, cutoff)

@@ -3,7 +3,10 @@
 # The mesh and its time steps. More detail gives a better guide, and takes longer to plan.
 NODES_ACROSS_SPAN = 96  # between the start and the level, at the least
 NODE_GROWTH = 0.22  # away from the start, the level and the floor, each node is this much wider than the last
-FINEST_NODE = 1e-5  # of the span
+FINEST_NODE = 1e-5  # of the span;
+FINEST_NODE_AT_ATOMS = 1e-10  # or this, if a large arrival's size is so sharp that single steps decide a passage
+ATOM_SHARE, LEAST_ATOM = 0.1, 0.01  # sharp: this share of its tail lies within one node; large: this share of the span
+RAREST_ATOM = 1e-40  # well short of where the tables end, which would look like an atom
 CELLS_PER_E_FOLD = 6  # of a law's tail, in its body
 MOST_UNKNOWNS, FEWEST_NODES = 5000, 34  # nodes times phases; but nodes are not cut below the second,
 LEAST_DETAIL = 0.12  # nor below this share of the full detail
@@ -45,6 +48,10 @@ LEAP_ALLOWANCE = 2  # times the mesh's estimate of their bias, which leaves out.
 CROSSING_ERROR = 5e-5  # ...this share, for crossings that are undone within one leap
 MEAN_ERROR = 2e-11  # relative, of a law's mean
 FLOOR_BIAS = 1.5e-3  # of the answer, at most, from leaps that are reflected at 0 as a Brownian motion would be
+PERIOD_BIAS = 2e-3  # of the answer, at most, from leaps that smooth a lattice which the walk all but keeps to
+PERIOD_STEPS = 0.25  # of a mean path, over which that lattice must fade: some paths are shorter
+PERIOD_SIGHTINGS, MOST_PERIODS = 4, 32  # sought in values met this often on the way, as up to this many periods
+WIDEST_JITTER = 0.08  # of a period; a lattice with more fades to 1e-5 within a hundred steps
 
 # A modulating chain averaged out, so that paths can leap.
 LONG_PATH = 5000  # steps, from which it is tried

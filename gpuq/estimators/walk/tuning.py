@@ -69,5 +69,4 @@ DUAL_HEADROOM = 8  # the least cap and buffer, in levels
 DEEPEST_DUAL, LARGEST_DUAL = 1e40, 1e44  # the most, in typical arrivals and outright: leaps take sixth powers
 DUAL_ALLOWANCE = 3  # times the first-order bias; together they are kept under CEILING_BIAS
 DUAL_MISMATCH = 1.5  # at most, between the answers on the passage's mesh and on the walk's grid
-VALUES_THAT_MIX = 100  # a value breaks a path's lattice if it is expected a tenth of this many times on the way
 MOST_UNEVEN = 0.25  # of the time spent at each depth beyond a cap, for the first order to hold

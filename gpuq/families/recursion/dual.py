@@ -13,12 +13,10 @@ import numpy as np
 
 from gpuq.arrays import geometric_grid
 from gpuq.estimators.passage.backward import endless
-from gpuq.estimators.passage.guide import Guide
 from gpuq.estimators.passage.kernel import PassagePlan
 from gpuq.estimators.passage.mesh import Mesh
 from gpuq.estimators.passage.planner import passage_plan
 from gpuq.estimators.passage.problem import Passage, clipped_moments
-from gpuq.estimators.passage.small_values import small_values
 from gpuq.estimators.plan import Plan
 from gpuq.estimators.walk import tuning
 from gpuq.estimators.walk.setup import Setup, Stage
@@ -44,40 +42,16 @@ def dual_plan(setup: Setup, expected: float) -> Plan | None:
         if not expected / tuning.DUAL_MISMATCH < mesh.from_start(endless(mesh)) < expected * tuning.DUAL_MISMATCH:
             return None
         plan = passage_plan(mesh.passage, lambda: None, lambda: mesh.passage)
-        shift = _unresolved_height(mesh) + (_lost_grain(mesh) if plan.cutoff else 0.0)
-        blur = float(f"{Guide(mesh).effect_of_shift(shift):.2g}") if shift else 0.0
-    if (relative_doubt := plan.relative_doubt + blur) > tuning.MOST_DOUBT:
+    if plan.relative_doubt > tuning.MOST_DOUBT:
         return None
     assert isinstance(plan.kernel, PassagePlan)
     return replace(
         plan,
         kernel=replace(plan.kernel, horizon=_NO_DEADLINE),  # paths then follow the guide's last epoch throughout
         doubt=doubt,
-        relative_doubt=relative_doubt,
         lower_bound=lower_bound,
         cutoff=unit * plan.cutoff,
     )
-
-
-def _unresolved_height(mesh: Mesh) -> float:
-    """If the nodes at the level are wider than a step, paths that land just under it and climb on are never drawn."""
-    return 2 * mesh.finest if mesh.finest > max(mesh.least_step, mesh.whole) else 0.0
-
-
-def _lost_grain(mesh: Mesh) -> float:
-    """Leaps keep to the lattice of the values expected by the horizon. A path is far shorter, and may see a coarser."""
-    setup, lost = mesh.setup, 0.0
-    steps = max(setup.crossing_steps(mesh.span), 1)
-    for index, stage in enumerate(setup.stages):
-        if not (law := stage.laws[0]).constant:
-            seen, kept = (
-                small_values(law, mesh.cells(law, index), np.ones(1), 0.0, count)[0].grain
-                for count in (steps / tuning.VALUES_THAT_MIX, mesh.passage.steps)
-            )
-            if not seen:
-                return 0.0
-            lost = max(lost, abs(stage.scale) * seen * (not math.isclose(seen, kept)))
-    return lost
 
 
 def _mesh(setup: Setup) -> Mesh | None:
