@@ -109,7 +109,7 @@ def aimed_kernel(station: Station, level: float, found: Survey, stages: Stages, 
 
     mean_gap, threshold = station.gaps.mean, station.threshold(level)
     ends = stages.edges[:-1] * mean_gap
-    ends = np.append(-1, np.where(ends < 0, ends / max(threshold, 1e-300), ends)[1:])
+    ends = np.append(-1, (ends / np.where(ends < 0, max(threshold, 1e-300), 1))[1:])
     shares = coarsen(np.append(found.shares * (1 - tuning.TRUE_LAW_SHARE), tuning.TRUE_LAW_SHARE), BITS)[order]
     small, squares = (((cells.mass * cells.mean**power * ~drawn).sum(axis=1))[coarse] for power in (1, 2))
     small_jobs = math.ceil(station.rate * small[0]) if coarse.any() else 0
