@@ -11,8 +11,9 @@ queue that starts empty far enough back; for `overflow`, see overflow.py.
 A replication picks one of many proposals q_k with chance p_k. Each aims at one horizon, by planting long periods
 (planting.py), by tilting the others (tilting.py), or both. With L_k its exact likelihood ratio, the score is
 f L_k w_k / p_k, where the weights w_k sum to 1 for each path (Veach and Guibas, 1995). They follow the balance
-heuristic with approximate densities, which costs no bias. A forecast c from the planted periods alone spares most long
-paths: the rest is drawn with a chance r, and c + (score - c) / r, or else c, has the same mean.
+heuristic with approximate densities, which costs no bias. Tilted paths are resampled (twin/resampling.py).
+A forecast c from the planted periods alone spares most long paths: the rest is drawn with a chance r, and
+c + (score - c) / r, or else c, has the same mean.
 """
 
 import math

@@ -69,7 +69,7 @@ CELL_RATIO = 1.2  # between the lengths that a tilt tells apart
 TIGHT_CHERNOFF = 8.0  # no periods are planted where that would lower the bound by less than this factor
 # A tilted stage is coarsened before its tilts are known: for this share of the error, at this many times the survey's.
 TILTED_ERROR_SHARE, TILTED_STEEPNESS = 0.7, 1.4
-TILTED_EVENTS = 2e5  # minor horizons that cost more are left untilted, since a tilted stage cannot be coarsened
+TILTED_EVENTS = 2e5  # minor horizons that cost more are left untilted, since all tilted paths share one cutoff
 MOST_TILTED_MOVES = 600  # between states, over all unlike sources; the tables grow with this
 
 # Resampling under a tilt.
@@ -129,7 +129,7 @@ COMMON_OVERFLOW = 0.2  # a likelier one within the look-back is simulated under 
 MOST_FROZEN = 4  # states for which the planner works out how much likelier a lasting period makes an overflow
 CERTAIN_HAZARD = 40.0  # a horizon is cut where the hazard reaches this: 1 - exp(-40) rounds to 1
 RATE_PILOT_EVENTS, RATE_PILOT_RANGE = 2e5, (100, 1000)  # the work and the replications of a first look at the rate
-MOST_TURNS = 4000  # periods of one source in a look: the twin draws them one by one, in about half a second
+MOST_TURNS = 4000  # periods of one source in a look: the twin may draw them one by one, in half a second
 TRUSTED_DOUBT = 0.25  # that look takes a forecast with less doubt for the score
 FEWEST_RISES = 8  # that give a rate, or that a sample must be expected to hold
 RATE_PILOT_GROWTH = 6  # of a look that holds fewer than twice as many
