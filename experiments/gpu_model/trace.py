@@ -20,7 +20,7 @@ from gpuq.estimators.plan import Kernel
 from tests.double import ptx
 
 WARP = 32
-_STEPS, _LOG_SIZE = 200, 60_000  # of one lane; the trace ends at whichever comes first
+_STEPS, _LOG_SIZE = 200, 300_000  # of one lane; the trace ends at whichever comes first
 _CALIBRATION = 64  # replications
 _FREE = ("mov", "cvta", "ld.param", "pmevent")  # the assembler removes most of these
 _FLOAT64_COST = {"div": 8, "rcp": 5, "sqrt": 8, "ld": 0, "st": 0, "mov": 0, "selp": 0, "neg": 0, "abs": 0}

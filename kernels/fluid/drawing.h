@@ -35,7 +35,7 @@ struct Drawing {
     if (resamples()) resampler.add(resampler.place(time, tag, resampler.nodes_per_time), time, change);
   }
 
-  // Drops the tags that have no bit in `kept`, gathers the others' sums under the shared one, and fills the bins.
+  // Drops the tags that have no bit in `kept`, and gathers the others' sums under the shared one.
   GPUQ_INLINE void keep(u32 kept) {
     constexpr int kShared = Resampler::kShared;
     GPUQ_ROLLED
@@ -49,7 +49,7 @@ struct Drawing {
     for (int i = left; i < found.count; ++i)
       if (kept >> Resampler::tag_of(found.periods[i].source) & 1) found.periods[left++] = found.periods[i];
     found.count = left;
-    switches.fill_bins(kept);
+    switches.clear_bins();
   }
 
   // The likelihood ratio of what was kept, times exp(log_factor).

@@ -5,7 +5,7 @@
 #include "sources.h"
 
 struct Flows {
-  static constexpr int kAtOnce = kVectorWidth, kPerStep = 64, kStream = 1, kFirstIdentity = 1 << 30;
+  static constexpr int kAtOnce = kVectorWidth, kPerStep = 128, kStream = 1, kFirstIdentity = 1 << 30;
   double position, mean_count;  // of the last flow in the present rectangle, and the end of that, in expected flows
   i64 rectangle, end;
   u64 draw;

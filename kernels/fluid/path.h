@@ -19,8 +19,8 @@ struct Proposals {
 template <class Plan>
 struct FluidPath {
   typedef typename Plan::Passage Passage;
-  enum Phase { kPlanting, kSources, kFlows };
-  i64 proposal, phase, kept;  // the last has a bit for each tag that resampling keeps
+  enum Phase { kPlanting, kOpening, kSources, kFlows, kSumming, kBinning };
+  i64 proposal, phase, scattered, kept;  // the last has a bit for each tag that resampling keeps
   double forecast, run_chance, reached, span, run_uniform, spare_uniform, pick_uniform, steps;
   Planted planted;
   Roster roster;
@@ -196,7 +196,6 @@ struct FluidPath {
 
   GPUQ_OUTLINE void resample(const Plan& plan) {
     Resampler& resampler = drawing.resampler;
-    resampler.add_stored(drawing.switches);
     const auto responsibility = [&](double time) { return plan.proposals.responsibility(proposal, true, time); };
     resampler.promises(plan.statistic, drawing.theta, plan.resampling.slack_per_bend, responsibility);
     kept = resampler.pick(plan.resampling.defensive_share, pick_uniform, planted.ratio);
@@ -210,8 +209,6 @@ struct FluidPath {
       score = from_bits(-1);  // NaN, should more switches fall on one instant than the memory holds
       return !(span > greater(1e-12 * reached, plan.input.slotted ? 0.5 : 1e-200));
     }
-    if (drawing.resamples() && reached == 0) resample(plan);
-    drawing.keep((u32)kept);
     const Local<const Switches> switches = drawing.switches;
     const double* window = &plan.proposals.windows[8 * proposal];
     double time = plan.proposals.late[proposal];
@@ -248,22 +245,40 @@ struct FluidPath {
     return true;
   }
 
-  GPUQ_INLINE bool step(const Plan& plan, const Random& random, Outcome& outcome) {
-    double* rivals = (double*)(this + 1);
-    double score = 0;
+  // Does a bounded part of a pass, and says whether any is left. A short pass takes one call, so that the lanes of a
+  // warp go through its phases together.
+  GPUQ_INLINE bool advance_pass(const Plan& plan, const Random& random) {
     if (phase == kSources) {
-      if (roster.draw_some(plan.input, plan.planting, random, drawing)) return false;
+      if (roster.draw_some(plan.input, plan.planting, random, drawing)) return true;
       flows.open(&plan.input.flow_ranges[4 * reach(plan) + 2 * (drawing.theta > 0)]);
       phase = kFlows;
     }
-    if (phase == kFlows && flows.any_left()) {
-      flows.draw_some(plan.input, random, drawing);
-      return false;
+    if (phase == kFlows) {
+      if (flows.any_left()) flows.draw_some(plan.input, random, drawing);
+      if (flows.any_left()) return true;
+      if (drawing.switches.overflowed()) return false;
+      phase = kSumming, scattered = 0;
     }
-    const bool drawn = phase == kFlows;
-    if (drawn ? !close_pass(plan, rivals, score) : plant(plan, random, rivals)) {
-      open_pass(plan, rivals);
-      return false;
+    if (phase == kSumming) {
+      if (drawing.resamples() && reached == 0) {
+        if (drawing.resampler.add_some(drawing.switches, scattered)) return true;
+        resample(plan);
+      }
+      drawing.keep((u32)kept);
+      phase = kBinning, scattered = 0;
+    }
+    return drawing.switches.fill_some_bins((u32)kept, scattered);
+  }
+
+  GPUQ_INLINE bool step(const Plan& plan, const Random& random, Outcome& outcome) {
+    double* rivals = (double*)(this + 1);
+    double score = 0;
+    const bool drawn = phase != kPlanting || plant(plan, random, rivals);
+    if (drawn) {
+      if (phase <= kOpening) open_pass(plan, rivals);
+      if (advance_pass(plan, random)) return false;
+      phase = kOpening;
+      if (!close_pass(plan, rivals, score)) return false;
     }
     outcome = {plan.factor * (forecast + (drawn ? (score - forecast) / run_chance : 0)),
                plan.divisor(passage, drawn ? score / run_chance : 0), steps};

@@ -35,11 +35,12 @@ struct Resampler {
     sums[at] = {sums[at].change + change, sums[at].moment + change * time};
   }
 
-  GPUQ_OUTLINE void add_stored(const Switches& given) {
+  GPUQ_OUTLINE bool add_some(const Switches& given, i64& done) {
     const Local<const Switches> switches = given;
     const double per_time = nodes_per_time;
-    switches.scatter([&](double time, int tag) { return place(time, tag, per_time); },
-                     [&](i64 at, int own) { add(own, switches.stored[at].time, switches.stored[at].change); });
+    return switches.scatter_some(
+        done, [&](double time, int tag) { return place(time, tag, per_time); },
+        [&](i64 at, int own) { add(own, switches.stored[at].time, switches.stored[at].change); });
   }
 
   static GPUQ_INLINE int tag_of(i64 identity) { return identity < 0 ? kShared : identity & 15; }

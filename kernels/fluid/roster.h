@@ -57,13 +57,16 @@ struct Roster {
 #ifdef __CUDACC__
   // Draws some periods, or says that none are left.
   GPUQ_INLINE bool draw_some(const Input& input, const Planting& planting, const Random& random, Drawing& drawing) {
-    constexpr int kPeriodsPerStep = 16;
-    if (alone.position >= course.stop) {
-      if (!any_left(input, planting, drawing)) return false;
-      if ((alone = take(input, drawing)).position >= course.stop) return true;
+    constexpr int kPairsPerStep = 64;
+    GPUQ_ROLLED
+    for (int pair = 0; pair < kPairsPerStep; ++pair) {
+      if (alone.position >= course.stop) {
+        if (!any_left(input, planting, drawing)) return false;
+        if ((alone = take(input, drawing)).position >= course.stop) continue;
+      }
+      input.draw_periods(random, 2, course, alone, drawing);
+      if (alone.position >= course.stop) course.finish(alone, drawing);
     }
-    input.draw_periods(random, kPeriodsPerStep, course, alone, drawing);
-    if (alone.position >= course.stop) course.finish(alone, drawing);
     return true;
   }
 #else

@@ -49,13 +49,14 @@ struct Switches {
     for (i64 i = 0; i < size; ++i) own[i].time = times[i], own[i].change = i & 1 ? -change : change, tags[i] = tag;
   }
 
-  // Calls `use(position, place(time, tag))` for each. Many processors hold every load back until the addresses of all
-  // earlier stores are known, so the places are worked out ahead.
+  // Calls `use(position, place(time, tag))` for the next few, and says whether any are left. Many processors hold every
+  // load back until the addresses of all earlier stores are known, so the places are worked out ahead.
   template <class Place, class Use>
-  GPUQ_INLINE void scatter(Place place, Use use) const {
-    constexpr int kAhead = kVectorWidth > 1 ? 256 : 1;
-    for (i64 first = 0; first < count; first += kAhead) {
-      const i64 size = lesser<i64>(count - first, kAhead);
+  GPUQ_INLINE bool scatter_some(i64& done, Place place, Use use) const {
+    constexpr int kPerStep = 256, kAhead = kVectorWidth > 1 ? kPerStep : 1;
+    const i64 end = lesser(done + kPerStep, count);
+    for (i64 first = done; first < end; first += kAhead) {
+      const i64 size = lesser<i64>(end - first, kAhead);
       alignas(64) int places[kAhead];
       places[0] = 0;  // left unset, it would hold a GPU register throughout
       GPUQ_SIMD
@@ -63,17 +64,22 @@ struct Switches {
       GPUQ_ROLLED
       for (i64 i = 0; i < size; ++i) use(first + i, places[i]);
     }
+    return (done = end) < count;
   }
 
-  // With the switches whose tags have a bit in `kept`. The others go to a spare bin.
-  GPUQ_OUTLINE void fill_bins(u32 kept) const {
+  GPUQ_INLINE void clear_bins() const {
     const Local<const Switches> own = *this;
     GPUQ_SIMD_ON_HOST
     for (i64 bin = 0; bin <= own.bin_count; ++bin) own.bins[bin] = {0, 0, 0, -1};
+  }
+
+  // With the switches whose tags have a bit in `kept`. The others go to a spare bin.
+  GPUQ_OUTLINE bool fill_some_bins(u32 kept, i64& done) const {
+    const Local<const Switches> own = *this;
     const auto place = [&](double time, int tag) {
       return kept >> tag & 1 ? (int)own.bin_of(time) : (int)own.bin_count;
     };
-    own.scatter(place, [&](i64 at, int index) {
+    return own.scatter_some(done, place, [&](i64 at, int index) {
       const Switch added = own.stored[at];
       Bin& bin = own.bins[index];
       own.next[at] = (int)bin.first;
