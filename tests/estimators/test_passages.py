@@ -15,8 +15,10 @@ from gpuq import GG1, Lindley, Modulated, laws
 from gpuq.backends.base import Pace
 from gpuq.backends.choice import open_backend
 from gpuq.estimators.passage.kernel import PassagePlan
+from gpuq.estimators.passage.mesh import Mesh
 from gpuq.families.base import Question
 from gpuq.families.measures import MEASURES
+from gpuq.families.recursion.horizons import as_passage
 from gpuq.families.recursion.model import Risk
 from gpuq.families.registry import make_plan
 
@@ -85,6 +87,14 @@ def test_a_batch_that_lands_just_under_the_level_may_climb_on():
 
 def test_nodes_wider_than_a_step_are_in_the_allowance():
     assert plan_of(batches_of(1e12), "tail", 1e12 - 10, 30).relative_doubt > 0.1
+
+
+def test_no_live_node_rounds_to_a_far_floor():
+    """A long gap is one unit in the last place of these buffers, and a tie rounds each way once."""
+    for buffer in 1e17 + 16 * np.arange(2):
+        model = GG1(service=UNIT, interarrival=UNIT, buffer=buffer)
+        mesh = Mesh(as_passage(Question(model, MEASURES["tail"], 1e15, 1e40)))
+        assert mesh.has_floor and mesh.centres[0] > mesh.floor
 
 
 @pytest.mark.parametrize("measure", ["tail", "overflow"])

@@ -68,7 +68,8 @@ class Mesh:
             self.detail *= 0.8
         self.edges = np.append(edges, self.top + self.finest)
         self.places = (self.edges[:-1] + self.edges[1:]) / 2
-        self.live = slice(int(np.searchsorted(self.places, self.floor)), len(self.places) - 1)
+        # The centre of a node just under a far floor may round to the floor itself.
+        self.live = slice(int(np.searchsorted(self.places, self.floor, "right")), len(self.places) - 1)
         self.centres = self.places[self.live]
         self._cells: dict[tuple[Tabulated, int], Cells] = {}
 
