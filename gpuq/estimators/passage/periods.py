@@ -4,6 +4,8 @@ The answer is then a staircase in the level, and leaps would smooth it. After n 
 amplitude |E exp(2 pi i step / p)|^n.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gpuq.arrays import Array, geometric_grid
@@ -23,12 +25,14 @@ def _deviations(stage: Stage, steps: float) -> tuple[Array, Array]:
     return abs(stage.scale) * (values - float(law.isf(0.5))), np.bincount(position, masses[met]) / masses[met].sum()
 
 
-def _frequencies(deviations: Array, masses: Array, steps: float) -> Array:
+def _frequencies(deviations: Array, masses: Array, steps: float, matters: Callable[[float], bool]) -> Array:
     """Those at which a deviation that a path meets often is a whole number of periods, each fitted to the others."""
     order = np.argsort(-np.abs(deviations))
     chances = geometric_grid(min(tuning.PERIOD_SIGHTINGS / steps, 0.5), 0.5, 4)
     sizes = np.unique(np.abs(deviations[order[np.searchsorted(np.cumsum(masses[order])[:-1], chances)]]))
-    frequencies = np.outer(1 / sizes[sizes > 0], np.arange(1, tuning.MOST_PERIODS + 1)).ravel()
+    frequencies = np.outer(
+        1 / np.array([*filter(matters, sizes.tolist())]), np.arange(1, tuning.MOST_PERIODS + 1)
+    ).ravel()
     turns = np.outer(frequencies, deviations)
     residues = turns - np.rint(turns)
     near = residues**2 @ masses < tuning.WIDEST_JITTER**2
@@ -38,10 +42,15 @@ def _frequencies(deviations: Array, masses: Array, steps: float) -> Array:
     return frequencies[near] - slopes.clip(-frequencies[near] / 4, frequencies[near] / 4)
 
 
-def lost_period(stages: tuple[Stage, ...], grains: Array, variances: Array, steps: float) -> float:
-    """The most that a period, times the amplitude that leaps take from it, comes to. The arrays are the leaps' own."""
+def lost_period(
+    stages: tuple[Stage, ...], grains: Array, variances: Array, steps: float, matters: Callable[[float], bool]
+) -> float:
+    """The most that a period, times the amplitude that leaps take from it, comes to.
+
+    The arrays are the leaps' own, by stage. `matters` tells whether a period is long enough to be sought.
+    """
     atoms = [_deviations(stage, steps) for stage in stages]
-    frequencies = np.concatenate([_frequencies(*own, steps) for own in atoms])
+    frequencies = np.concatenate([_frequencies(*own, steps, matters) for own in atoms])
     true, leapt = np.ones((2, len(frequencies)))
     for stage, (deviations, masses), grain, variance in zip(stages, atoms, grains, variances, strict=True):
         angles = 2 * np.pi * np.outer(frequencies, deviations)
