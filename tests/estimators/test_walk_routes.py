@@ -133,6 +133,12 @@ def test_paths_do_not_leap_off_a_lattice_that_rare_values_break():
     assert plans[0].cutoff > 0 and plans[1].cutoff == 0
 
 
+def test_paths_leap_where_rare_values_break_only_a_parity_that_alternates():
+    model = Lindley(arrivals=[coin(0.495), rarely(4e-4, 0, laws.DiscretePareto(alpha=1.5))], capacity=1)
+    with one_blas_thread():
+        assert make_plan(Question(model, TAIL, 600.0), "auto").cutoff > 0
+
+
 def test_gaps_without_a_mean_raise_no_warning():
     model = GG1(service=UNIT, interarrival=laws.Pareto(alpha=0.9, minimum=0.2))
     with one_blas_thread(), np.errstate(invalid="raise"):

@@ -43,21 +43,31 @@ def _frequencies(deviations: Array, masses: Array, steps: float, matters: Callab
 
 
 def lost_period(
-    stages: tuple[Stage, ...], grains: Array, variances: Array, steps: float, matters: Callable[[float], bool]
+    stages: tuple[Stage, ...],
+    grains: Array,
+    variances: Array,
+    steps: float,
+    scatter: float,
+    matters: Callable[[float], bool],
 ) -> float:
     """The most that a period, times the amplitude that leaps take from it, comes to.
 
-    The arrays are the leaps' own, by stage. `matters` tells whether a period is long enough to be sought.
+    The arrays are the leaps' own, by stage. `matters` tells whether a period is long enough to be sought. A lattice
+    that shifts with each step, as parity does, is also lost over `scatter`, the spread of the passage's time in steps.
     """
     atoms = [_deviations(stage, steps) for stage in stages]
     frequencies = np.concatenate([_frequencies(*own, steps, matters) for own in atoms])
     true, leapt = np.ones((2, len(frequencies)))
+    shift = np.zeros(len(frequencies))  # of the lattice in a step, in periods
     for stage, (deviations, masses), grain, variance in zip(stages, atoms, grains, variances, strict=True):
         angles = 2 * np.pi * np.outer(frequencies, deviations)
         fall, turn = 2 * np.sin(angles / 2) ** 2 @ masses, np.sin(angles) @ masses
         true *= np.exp(-steps * np.maximum(fall - (fall**2 + turn**2) / 2, 0))  # 1 - |phi|^2, without cancellation
+        shift += frequencies * stage.scale * float(stage.laws[0].isf(0.5))
+        shift += np.sign(stage.scale) * np.arctan2(turn, 1 - fall) / (2 * np.pi)
         periods = frequencies * abs(stage.scale) * grain
         kept = (periods > 0.5) & (np.abs(periods - np.rint(periods)) < _ON_LATTICE)
         spread = np.minimum(2 * np.pi * frequencies * abs(stage.scale) * np.sqrt(variance * steps), 10)
         leapt *= np.where(kept, 1, np.exp(-(spread**2) / 2))
-    return float(((true - leapt).round(4) / frequencies).max(initial=0))
+    lost = (true - leapt) / np.hypot(1, 2 * np.pi * (shift - np.rint(shift)) * scatter)
+    return float((lost.round(4) / frequencies).max(initial=0))

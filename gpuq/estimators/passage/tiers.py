@@ -138,11 +138,14 @@ def _period_bias(guide: Guide, tiers: _Tiers) -> float:
     climb = min(guide.steps, setup.crossing_steps(guide.mesh.span))
     steps = tuning.PERIOD_STEPS * max(climb, tuning.SHORTEST_LEAPT_PATH)
     tier = int(np.searchsorted(tiers.lengths[:-1], steps))
+    drift, scatter = abs(float(tiers.mean[tier] @ tiers.scales)), 0.0
+    if climb < tuning.UNHURRIED_CLIMB * guide.mesh.passage.steps:
+        scatter = min(float(np.sqrt(tiers.total_variance[tier] * steps)) / (drift + TINY), steps)
 
     def matters(period: float) -> bool:
         return guide.effect_of_shift(period / 2) > tuning.CROSSING_ERROR
 
-    period = lost_period(setup.stages, tiers.grain[tier], tiers.variance[tier], steps, matters)
+    period = lost_period(setup.stages, tiers.grain[tier], tiers.variance[tier], steps, scatter, matters)
     return float(f"{guide.effect_of_shift(period / 2):.2g}")
 
 

@@ -51,6 +51,7 @@ FLOOR_BIAS = 1.5e-3  # of the answer, at most, from leaps that are reflected at 
 PERIOD_BIAS = 2e-3  # of the answer, at most, from leaps that smooth a lattice which the walk all but keeps to
 PERIOD_STEPS = 0.25  # of a mean path, over which that lattice must fade: some paths are shorter
 PERIOD_SIGHTINGS, MOST_PERIODS = 4, 32  # sought in values met this often on the way, as up to this many periods
+UNHURRIED_CLIMB = 0.1  # of the horizon; the deadline may fix the step at which a longer one passes
 WIDEST_JITTER = 0.08  # of a period; a lattice with more fades to 1e-5 within a hundred steps
 
 # A modulating chain averaged out, so that paths can leap.
