@@ -43,6 +43,7 @@ COMMON_WINDOW_EVENTS = 128  # in the window then; more: fewer starts to correct,
 MOST_BUSY_WINDOW_GAIN = 5.0  # a longer window is cut to MOST_WINDOW_GAIN,
 NEGLIGIBLE_LUCK = 1e-4  # unless the bound on that route is under this share of what long periods give
 SILENCE_MARGIN = 1.08  # on the mean wait for a silence, which is up to 5% under the time scale of its tail
+LEAST_CONFINEMENT = 0.1  # a buffer that adds less to the exponent is as good as infinite
 BUFFER_MARGIN = 2.0  # steps of the input; a small buffer empties no more often than a diffusion in one that much larger
 UNAIMED_NATURAL_SHARE = 0.4  # beside 1 for the others: replications under the true law, if none aims at that route
 UNAIMED_PATIENCE = 1e6  # if so many replications could not rule the route out, its chance goes into the allowance
