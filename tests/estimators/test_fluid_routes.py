@@ -10,7 +10,9 @@ import pytest
 import gpuq
 from gpuq import Fluid, OnOff, SemiMarkov, laws
 from gpuq.families.base import Question
-from gpuq.families.measures import TAIL
+from gpuq.families.fluid.goal import Goal
+from gpuq.families.fluid.unbroken import unaimed_chance
+from gpuq.families.measures import ACTIVITY_PERIOD, TAIL
 from gpuq.families.registry import make_plan
 from tests.estimators.test_accuracy import assert_agrees
 
@@ -30,7 +32,13 @@ def two_regimes(enter, leave, peak, holding):
 
 FIVE = on_off(5, 1, 1, 3)
 TRAINS = on_off(2, 1, 1, 1)._replace(off=laws.Mixture(weights=[0.9, 0.1], laws=[exponential(0.3), exponential(1e5)]))
+UNEVEN = on_off(3, 1, 1, 1)._replace(off=laws.Mixture(weights=[0.9, 0.1], laws=[exponential(0.5), exponential(20)]))
 SLOW_CLIMB = two_regimes(5e-10, 1e-4, 2.5, (3, 1, 1, 1))
+RUNS = SemiMarkov(
+    rates=[0, 1, 2],
+    transitions=[[0, 1, 0], [0.1, 0, 0.9], [0, 1, 0]],
+    holding=[exponential(mean) for mean in (100, 0.5, 0.5)],
+)
 SPARSE_FLOWS = gpuq.PoissonFlows(arrival_rate=0.002, peak_rate=1, duration=exponential(1))
 SOLVED = {
     "trains of periods between long silences": (Fluid(capacity=0.6, sources=[TRAINS]), "tail", 10),
@@ -116,6 +124,36 @@ def test_a_period_that_ordinary_periods_keep_going_is_allowed_for(measure, level
     model = Fluid(capacity=3, buffer=buffer, slotted=slotted, sources=sources)
     result = gpuq.estimate(model, [level], measure=measure, replications=20_000, seed=1)
     assert result.estimate[0] > 0 and result.ci_high[0] > 1.5 * truth
+
+
+@pytest.mark.parametrize(
+    ("sources", "level", "truth"),
+    [
+        ([OnOff(count=4, peak_rate=1, on=laws.Geometric(p=1 / 1.05), off=laws.Geometric(p=1 / 1.5))], 150, 2.43e-8),
+        ([OnOff(count=3, peak_rate=1, on=laws.Geometric(p=1 / 1.1), off=laws.Geometric(p=1 / 1.1))], 210, 7.86e-8),
+        ([on_off(3, 1, 1, 2), RUNS], 150, 7.45e-9),
+        (
+            [
+                UNEVEN._replace(
+                    count=4, off=laws.Mixture(weights=[0.95, 0.05], laws=[exponential(0.3), exponential(100)])
+                )
+            ],
+            76,
+            6.43e-8,
+        ),
+    ],
+    ids=["slots", "regular periods", "runs of periods", "uneven silences"],
+)
+def test_the_chance_of_unbroken_activity_is_not_underestimated(sources, level, truth):
+    """The values are from the audit's solvers."""
+    model = Fluid(capacity=3, slotted=isinstance(sources[0].on, laws.Geometric), sources=sources)
+    assert truth < unaimed_chance(Goal.of(Question(model, ACTIVITY_PERIOD, float(level)))) < 0.1
+
+
+def test_a_spell_without_long_silences_beside_one_rare_period():
+    """The spell gives 38% of the answer."""
+    model = Fluid(capacity=1.5, sources=[UNEVEN, on_off(1, 3, 216, 1.5e11)])
+    assert_agrees(gpuq.estimate(model, [72], replications=20_000, seed=1), gpuq.exact(model, [72]))
 
 
 def test_a_long_period_that_needs_luck_from_the_other_sources():

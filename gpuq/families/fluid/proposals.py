@@ -246,7 +246,7 @@ class Refinement:
         self.horizons |= {outlook: untilted(outlook) for outlook in new}
         answer = self.likeliest * goal.scoring_share
         repeats = {outlook: outlook.repeats(1e-3 * answer) for outlook in new}
-        lucky = [o for o in new if o.lucky * o.undecided > tuning.DEEP_SHARE * answer or repeats[o]]
+        lucky = [o for o in new if o.most_lucky * o.undecided > tuning.DEEP_SHARE * answer or repeats[o]]
         self.lucky |= {outlook: repeats[outlook] for outlook in lucky}
         if not lucky or tilted_moves(goal) > tuning.MOST_TILTED_MOVES:
             return

@@ -103,6 +103,13 @@ class Band:
         return sum(short.variance for short in self._short_periods(longest) if short.memory < longest)
 
     @cached_property
+    def surge(self) -> float:
+        """By about this factor the input is quicker while the sources have no long silences."""
+        factors = np.array([1 / group.usual_shares.sum() for group in self.goal.traffic.groups])
+        variances = np.array([short.variance for short in self._short_periods(self.end)]) + 1e-300
+        return math.sqrt(np.average(factors**2, weights=variances))
+
+    @cached_property
     def burst(self) -> float:
         """The most that a run of short periods adds, where a source's states come in bursts."""
         pairs = zip(self.goal.traffic.groups, self._short_periods(self.end), strict=True)
@@ -191,7 +198,15 @@ class Outlook:
     @cached_property
     def lucky(self) -> float:
         """The part of the strict chance that needs luck from the short periods; ordinary luck counts for little."""
-        gaps, rest, normal = self.gaps, self.rest(self.gaps), self.normal_deviation
+        return self._needing_luck(1.0)
+
+    @property
+    def most_lucky(self) -> float:
+        """The same, allowing for spells without long silences, in which a Poisson process of periods is too slow."""
+        return self._needing_luck(self.band.surge) if self.band.surge > tuning.LEAST_SURGE else self.lucky
+
+    def _needing_luck(self, surge: float) -> float:
+        gaps, rest, normal = self.gaps, self.rest(self.gaps / surge), self.normal_deviation
         if len(gaps) == 1:
             return 0.0
         covered = max(0.08 * self.band.goal.height, 1.5 * gaps[1])  # by the loose proposals

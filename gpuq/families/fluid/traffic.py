@@ -48,6 +48,12 @@ class Group:
         quiet = self.shares * (self.rates == 0)
         return np.asarray(quiet / quiet.sum()) if self.silent_now and not self.arrival_rate else self.shares
 
+    @cached_property
+    def usual_shares(self) -> Array:
+        """The shares of time less what long silences take, if they take more than exponential ones would."""
+        usual = [min(float(law.isf(0.5)) / math.log(2) / max(law.mean, 1e-300), 1) for law in self.tables]
+        return self.shares * np.where(self.rates == 0, np.maximum(usual, 1e-100), 1)
+
     def forgets_silence(self, *, slotted: bool) -> bool:
         """Whether a silence ends at a constant rate, whatever went before."""
         quiet = [law for law, rate in zip(self.laws, self.rates, strict=True) if rate == 0]

@@ -23,7 +23,7 @@ _TIMES = np.append(0, np.geomspace(1e-9, 1, 400))  # as shares of the level
 
 
 class _Turns(NamedTuple):
-    """One group as if it took turns of exponential length at sending and silence, with at least their residual means."""
+    """One group, as if it took exponential turns at sending, of at least their residual mean, and at silence."""
 
     group: Group
     odds: float  # of sending
@@ -36,11 +36,9 @@ class _Turns(NamedTuple):
         spread = max(1.0, *(moments_below(law, longest)[1] / (2 * law.mean**2 + 1e-300) for law in laws))
         if group.arrival_rate:
             return cls(group, 1.0, spread * laws[0].mean, math.inf)
-        off, on = (float(group.shares[part].sum()) for part in (group.rates == 0, group.rates > 0))
-        turns = float((group.starts @ (group.matrix * (group.rates > 0)[:, None]))[group.rates == 0].sum())
         # A source may well have none of its long silences in that time.
-        quiet = [law for law, rate in zip(group.tables, group.rates, strict=True) if rate == 0]
-        off *= min(1.0, *(float(law.isf(0.5)) / math.log(2) / law.mean for law in quiet if law.mean > 0)) + 1e-100
+        off, on = (float(group.usual_shares[part].sum()) for part in (group.rates == 0, group.rates > 0))
+        turns = float((group.starts @ (group.matrix * (group.rates > 0)[:, None]))[group.rates == 0].sum())
         return cls(group, on / off, spread * on / turns, off / turns)
 
     def log_silence_gain(self, times: Array) -> Array:
