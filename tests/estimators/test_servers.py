@@ -55,6 +55,15 @@ def test_rare_jobs_a_million_times_as_long_are_found_in_coarse_stages():
     assert check(model, 1e5, gpuq.exact(model, [1e5])[0]).cutoff[0] > 1
 
 
+def test_rare_pauses_do_not_slow_the_arrivals_between_them():
+    """Customers come six times as fast as on average. At the mean rate the estimate is a quarter of the truth."""
+    gaps = laws.Mixture(weights=(1 - 1e-6, 1e-6), laws=(laws.Exponential(mean=2), laws.Exponential(mean=1e7)))
+    model = GGc(service=two_kinds(1e3, 1e-4), interarrival=gaps, servers=2)
+    scores = open_backend("cpu", 1).run(plan_of(model, 1000).kernel, 1, 0, 1500, Pace())[:, 0]
+    scores /= gpuq.exact(model, [1000])
+    assert abs(scores.mean() - 1) < 4.9 * scores.std() / len(scores) ** 0.5 < 0.5
+
+
 def test_one_long_job_overloads_the_other_server():
     """A time t after a job S comes, the wait is min(t / 2, S / 2 - t / 4). It is above x for 2 (S - 3x)+."""
     check(poisson(LOMAX, 1.5, 2), 1e7, 1.5 * 2 * LOMAX.stop_loss(3e7))

@@ -6,7 +6,8 @@ over a horizon t with a drift mu, is then off by a share of about
 
     price v (1 + sqrt(a)) / 2a         since a small jobs in service vary in the work that they hold;
     price^2 k3 (price t + 1 / mu) / 6  for the error k3 in the third cumulant;
-    price u (price t + 1 / mu) / 2     for any variance u that lumps cannot keep, as with regular gaps.
+    price u (price t + 1 / mu) / 2     for any variance u that lumps cannot keep, as with regular gaps;
+    (price a t + k) r                  with k long jobs, where customers come faster by a share r between rare pauses.
 """
 
 from typing import NamedTuple
@@ -32,15 +33,15 @@ class Coarsening(NamedTuple):
 
 
 def _sensitivities(station: Station, found: Survey, times: Array, variance: float) -> Array:
-    """By stage: the errors for a unit of held work, of lost variance, and of the third cumulant."""
-    total = np.zeros((3, times.shape[1] - 1, 1))
+    """By stage: the errors for a unit of held work, of lost variance, of the third cumulant, and of load."""
+    total = np.zeros((4, times.shape[1] - 1, 1))
     for aim, own, part in zip(found.aims, times, found.parts, strict=True):
         horizon = tuning.HORIZON_MARGIN * aim.horizon
         inside = np.diff(np.clip(own, -aim.level, horizon))[:, None]
         share = part * aim.price * inside / (horizon + aim.level * station.poisson)
         drift = max(station.least_drift(aim.window), np.sqrt(variance / horizon))  # or what noise does in its place
         reach = aim.price * horizon + 1 / drift
-        total += [share, share * reach / 2, share * aim.price * reach / 6]
+        total += [share, share * reach / 2, share * aim.price * reach / 6, part * aim.price * inside]
     return total
 
 
@@ -72,6 +73,10 @@ def coarsening_of(station: Station, level: float, found: Survey, stages: Stages)
     errors = tuning.ERROR_MARGIN * (weights[0] * held + weights[1] * np.abs(variance - kept) + weights[2] * skew)
 
     at_stake = stages.lost(stages.edges[:-1])[:, None]
+    # Coarse stages run at the mean rate. Up to one long job for each server comes in them.
+    faster = station.rate_within(left) / rate - 1
+    in_stage = -np.diff(at_stake, axis=0, append=0).clip(max=0)
+    errors += tuning.ERROR_MARGIN * faster.clip(0) * (weights[3] * rate * mean + station.servers * in_stage)
     errors = np.minimum(errors, tuning.FORGOTTEN_MARGIN * at_stake)
     calm = (variance <= tuning.LARGEST_CUTOFF * left) & (rate * left >= tuning.FEWEST_COARSE * (1 + variation))
     allowed = (

@@ -46,8 +46,8 @@ def _luck(station: Station, cells: Cells, horizon: float, longest: float, needed
     arrivals, short = arrivals_of(station.gaps), cells.mean <= longest
     sizes, masses = cells.mean[short], cells.mass[short]
     # What is left of the jobs in service as the window opens.
-    edges = np.append(0, longest * np.geomspace(1e-3, 1, 24))
-    rests, counts = (edges[:-1] + edges[1:]) / 2, -station.rate * np.diff(station.service.integral(edges))
+    edges, rate = np.append(0, longest * np.geomspace(1e-3, 1, 24)), station.rate_within(horizon + longest)
+    rests, counts = (edges[:-1] + edges[1:]) / 2, -rate * np.diff(station.service.integral(edges))
     tilts = _TILTS / (sizes.max(initial=0) or longest)
     change, rest_change = (np.expm1(np.minimum(np.outer(tilts, part), _LARGEST_EXPONENT)) for part in (sizes, rests))
     gains = np.log1p(change @ masses)
@@ -95,10 +95,11 @@ def plantings(station: Station, cells: Cells, level: float, horizon: float) -> l
     """One for each way to share the window between long jobs and luck. None if they are not rare, or too many."""
     service, window = station.service, level + horizon
     shares = np.arange(_BINS) / _BINS
-    above = station.rate * (service.integral(window * shares) + horizon * service.sf(window * shares) * (1 - shares))
+    rate = float(station.rate_within(window))
+    above = rate * (service.integral(window * shares) + horizon * service.sf(window * shares) * (1 - shares))
     hazard = float(station.hazard(np.array(window)))
     span = horizon + min(1 / hazard, window)  # in which the long jobs come
-    bursty = not station.poisson and station.rate * span < tuning.FEWEST_BURSTS * max(
+    bursty = not station.poisson and rate * span < tuning.FEWEST_BURSTS * max(
         float(station.gap_variation(span)), 1
     )
     if above[-1] > tuning.RARE_COUNT or bursty:

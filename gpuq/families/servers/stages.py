@@ -41,10 +41,11 @@ class Timeline:
         jobs = np.cumsum(~inside * rates * spans * added / (1 + added))
         fitting = np.diff(np.minimum(jobs, tuning.MOST_CROWDING * station.servers), prepend=0)
         rates = np.where(inside, np.minimum(rates, most), fitting * (1 + added) / np.maximum(added * spans, 1e-300))
-        rates = np.maximum(rates, station.rate)
-        self.crowded = rates[0] > tuning.CROWDED * station.rate  # within the window
+        usual = station.rate_within(aim.level + np.maximum(self._times[1:], aim.horizon))
+        rates = np.maximum(rates, usual)
+        self.crowded = rates[0] > tuning.CROWDED * usual[0]  # within the window
         rates = np.full(len(rates), station.rate) if station.poisson else rates
-        self._counts, self._gap = np.append(0, np.cumsum(rates * spans)), station.gaps.mean
+        self._counts, self._gap = np.append(0, np.cumsum(rates * spans)), 1 / float(usual[-1])
         # Customers who bring long jobs just before the window may be left to steering, which sees the state.
         # That suits bursts, and planned times suit regular gaps, so proposals take turns.
         busy = int(np.flatnonzero(inside | (added > tuning.MOST_ADDED))[-1]) + 1
@@ -81,7 +82,8 @@ def _lost(station: Station, aim: Aim, times: Array) -> Array:
     """The part of an aim's chance that an empty start so long ago would lose, with the jobs that came earlier."""
     reaches, ages = aim.window * _REACHES, np.maximum(times - aim.horizon, 0)
     boosts = aim.weights(np.array(-aim.window), aim.window + np.append(reaches[1:], 2 * aim.window))
-    jobs = -station.rate * np.diff(station.service.integral(ages[:, None] + reaches), append=0) @ boosts
+    rates = station.rate_within(aim.window + ages)
+    jobs = -rates * (np.diff(station.service.integral(ages[:, None] + reaches), append=0) @ boosts)
     return np.where(ages > 0, jobs.clip(0, 1), 1)
 
 
@@ -153,7 +155,8 @@ def stages_of(station: Station, level: float, found: Survey) -> Stages:
         least = station.rate * first_share * max(level, service.scale / station.servers**0.5)
         edges = np.union1d(edges, _late_edges(station, level, least, tuning.STAGE_RATIO ** (1 / detail)))
     else:
-        edges = np.union1d(edges, [np.ceil(edges[-1] + max(_enough_for(station, memory) - station.rate * memory, 0))])
+        spare = _enough_for(station, memory) - float(station.rate_within(memory)) * memory
+        edges = np.union1d(edges, [np.ceil(edges[-1] + max(spare, 0))])
 
     sizes = sizes[(sizes < 2 * (memory + found.aims[0].level)) & (service.sf(sizes) * edges[-1] > found.chance * 1e-7)]
     if sizes.size:

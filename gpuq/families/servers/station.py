@@ -64,7 +64,13 @@ class Station:
 
     def gap_variation(self, span: Array | float) -> Array:
         """The squared coefficient of variation of the gaps, as far as it shows within a span of time."""
-        return np.maximum(capped_moment(self.gaps, 2, np.maximum(span, 8 * self.gaps.mean)) * self.rate**2 - 1, 0)
+        square = capped_moment(self.gaps, 2, np.maximum(span, 8 * self.gaps.mean))
+        return np.maximum(square * self.rate_within(span) ** 2 - 1, 0)
+
+    def rate_within(self, span: Array | float) -> Array:
+        """Of the arrivals in a span before a customer. Far longer pauses lower the mean rate, but seldom fall in it."""
+        paused = self.gaps.integral(np.maximum(span, tuning.SHORTEST_PAUSE * self.gaps.mean))
+        return np.asarray(1 / np.maximum(self.gaps.mean - paused, tuning.LEAST_UNPAUSED * self.gaps.mean))
 
     def hazard(self, windows: Array) -> Array:
         """The rate at which jobs that span a window fail to span a longer one."""

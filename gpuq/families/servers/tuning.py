@@ -13,6 +13,10 @@ CRUDE_MEMORIES = 4  # if its window is at least so many,
 CRUDE_SIGHTINGS = 10  # and if its first round is so many times as long as the causes
 CRUDE_UNSEEN = 1e-3  # of all but this part of the answer
 
+# Pauses in the arrivals.
+SHORTEST_PAUSE = 100  # mean gaps; shorter ones are met often enough to count in the rate of any span
+LEAST_UNPAUSED = 1e-9  # of the time; the tables cannot tell a smaller share from 0
+
 # Cells. Finer ones follow a tilt more closely, and make planning and each stage dearer.
 SIZE_RATIO = 1.3
 BODY_DEPTHS = (0.05, 0.15, 0.3, 0.5, 0.8, 1.1, 1.5, 1.9, 2.3, 2.7, 3.1, 3.5, 4.0, 4.5)  # -ln P(S > size)
