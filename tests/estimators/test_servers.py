@@ -117,6 +117,14 @@ def test_plans_say_what_they_cannot_vouch_for():
         plan_of(poisson(UNIT, 1, 2), 1e4)
 
 
+@pytest.mark.parametrize("pause, is_doubted", [(1e4, True), (30, False)])
+def test_long_jobs_in_a_burst_between_long_pauses_are_unreliable(pause, is_doubted):
+    """With the long pauses, 39,000 paths can give 3.9e-5 to within 7% for 5.05e-5. Nothing here is random."""
+    gaps = laws.Mixture(weights=(0.97, 0.03), laws=(laws.Exponential(mean=2), laws.Exponential(mean=pause)))
+    plan = plan_of(GGc(service=two_kinds(100, 1e-3), interarrival=gaps, servers=2), 100)
+    assert ("long pauses" in plan.caveat) == is_doubted
+
+
 def test_size_finds_the_number_of_servers():
     """Erlang's formula gives 2.0e-5 with 7 servers and 1.8e-6 with 8."""
     found = gpuq.size(poisson(UNIT, 1.5, 3), target=6e-6, vary="model.servers", level=0.7, rtol=0.2, seed=1, threads=1)

@@ -13,6 +13,7 @@ from gpuq.families.servers.proposals import aimed_kernel
 from gpuq.families.servers.stages import Stages, stages_of
 from gpuq.families.servers.station import Station
 from gpuq.families.servers.survey import Survey, survey
+from gpuq.families.servers.tilting import Tilt
 
 
 def _unevenness(station: Station, found: Survey, stages: Stages) -> float:
@@ -21,6 +22,15 @@ def _unevenness(station: Station, found: Survey, stages: Stages) -> float:
         return tuning.STAIRS_UNEVENNESS if station.has_stairs else 1
     few = stages.openings < tuning.FEW_CUSTOMERS * (1 + station.gap_variation(station.memory)) + station.servers
     return float(tuning.COUNTED_UNEVENNESS + tuning.FEW_UNEVENNESS * found.parts[few].sum() / found.parts.sum())
+
+
+def _part_between_pauses(station: Station, found: Survey) -> float:
+    """Of the answer: long jobs within one burst, aimed at by a tilt alone, whose scores are then very skewed."""
+    windows, gaps = np.array([aim.window for aim in found.aims]), station.gaps
+    is_tilt = np.array([isinstance(aim, Tilt) for aim in found.aims])
+    in_burst = (gaps.sf(windows) < tuning.BURST_END) & (gaps.integral(windows) > tuning.PAUSED_TIME * gaps.mean)
+    by_long_jobs = station.hazard(windows) * station.service.mean < tuning.LONG_JOB_HAZARD
+    return float(found.parts @ (is_tilt & in_burst & by_long_jobs) / found.parts.sum())
 
 
 def servers_plan(station: Station, level: float, method: str) -> Plan:
@@ -42,6 +52,8 @@ def servers_plan(station: Station, level: float, method: str) -> Plan:
         caveat = "this wait has causes on more time scales than the proposals can cover"
     elif station.gaps.tail_index <= 2:
         caveat = "with gaps of infinite variance, customers do not come when the proposals expect them"
+    elif not station.poisson and _part_between_pauses(station, found) > tuning.MOST_BETWEEN_PAUSES:
+        caveat = "this wait comes of long jobs in a burst between long pauses, where the estimate tends to be low"
     return Plan(
         "importance",
         aimed_kernel(station, level, found, stages, cut),

@@ -99,9 +99,7 @@ def plantings(station: Station, cells: Cells, level: float, horizon: float) -> l
     above = rate * (service.integral(window * shares) + horizon * service.sf(window * shares) * (1 - shares))
     hazard = float(station.hazard(np.array(window)))
     span = horizon + min(1 / hazard, window)  # in which the long jobs come
-    bursty = not station.poisson and rate * span < tuning.FEWEST_BURSTS * max(
-        float(station.gap_variation(span)), 1
-    )
+    bursty = not station.poisson and rate * span < tuning.FEWEST_BURSTS * max(float(station.gap_variation(span)), 1)
     if above[-1] > tuning.RARE_COUNT or bursty:
         return None
     long = max(int(np.argmax(above <= tuning.RARE_COUNT)), 1)

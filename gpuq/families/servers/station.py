@@ -67,9 +67,14 @@ class Station:
         square = capped_moment(self.gaps, 2, np.maximum(span, 8 * self.gaps.mean))
         return np.maximum(square * self.rate_within(span) ** 2 - 1, 0)
 
+    @cached_property
+    def shortest_pause(self) -> float:
+        """In usual gaps, whose mean leaves out the excess of the rarest: pauses may carry nearly all the true mean."""
+        return tuning.SHORTEST_PAUSE * float(capped_moment(self.gaps, 1, self.gaps.isf(1 / tuning.SHORTEST_PAUSE)))
+
     def rate_within(self, span: Array | float) -> Array:
         """Of the arrivals in a span before a customer. Far longer pauses lower the mean rate, but seldom fall in it."""
-        paused = self.gaps.integral(np.maximum(span, tuning.SHORTEST_PAUSE * self.gaps.mean))
+        paused = self.gaps.integral(np.maximum(span, self.shortest_pause))
         return np.asarray(1 / np.maximum(self.gaps.mean - paused, tuning.LEAST_UNPAUSED * self.gaps.mean))
 
     def hazard(self, windows: Array) -> Array:

@@ -14,8 +14,12 @@ CRUDE_SIGHTINGS = 10  # and if its first round is so many times as long as the c
 CRUDE_UNSEEN = 1e-3  # of all but this part of the answer
 
 # Pauses in the arrivals.
-SHORTEST_PAUSE = 100  # mean gaps; shorter ones are met often enough to count in the rate of any span
+SHORTEST_PAUSE = 100  # usual gaps; shorter ones are met often enough to count in the rate of any span
 LEAST_UNPAUSED = 1e-9  # of the time; the tables cannot tell a smaller share from 0
+BURST_END = 0.5  # a window lies in a burst if a gap outlasts it with less than this chance,
+PAUSED_TIME = 0.5  # and such gaps still take more than this share of the time
+LONG_JOB_HAZARD = 0.25  # jobs that span a window are long if they end at under this share of the mean rate of service
+MOST_BETWEEN_PAUSES = 0.1  # a part with both can read a quarter low, so with more the result is unreliable
 
 # Cells. Finer ones follow a tilt more closely, and make planning and each stage dearer.
 SIZE_RATIO = 1.3
