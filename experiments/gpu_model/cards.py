@@ -57,7 +57,7 @@ class Card:
         """Of one round, from the steps that each replication of each plan reported."""
         total, busy, longest = sum(len(steps) for _, steps in parts), 0.0, 0.0
         for profile, reported in parts:
-            steps = reported * profile.steps_per_reported
+            steps = 1 + (reported - 1) * profile.steps_per_reported
             last = -(-self.lanes(profile, total) * len(steps) // total)  # after these, a lane that ends stays idle
             unfilled = np.maximum.reduceat(steps[-last:], np.arange(0, len(steps[-last:]), WARP)).sum()
             busy += (steps[:-last].sum() / WARP + unfilled) * max(self.limits(profile).values()) / self.multiprocessors

@@ -21,7 +21,7 @@ from tests.double import ptx
 
 WARP = 32
 _STEPS, _LOG_SIZE = 200, 300_000  # of one lane; the trace ends at whichever comes first
-_CALIBRATION = 64  # replications
+_CALIBRATION = BLOCK_SIZE  # replications; most fluid ones end at their forecast, and say nothing of a long one
 _FREE = ("mov", "cvta", "ld.param", "pmevent")  # the assembler removes most of these
 _FLOAT64_COST = {"div": 8, "rcp": 5, "sqrt": 8, "ld": 0, "st": 0, "mov": 0, "selp": 0, "neg": 0, "abs": 0}
 _LOGGING = f"""
@@ -47,7 +47,7 @@ class Profile:
     registers: int
     spilled_bytes: int
     lane_bytes: int
-    steps_per_reported: float  # a kernel may report its work in other units than calls of `step`
+    steps_per_reported: float  # after the first: a kernel may report its work in other units than calls of `step`
     lane: Work
     warp: Work
     lines: float  # of 128 bytes, that a warp asks for in a step
@@ -148,7 +148,7 @@ def profile(kernel: Kernel) -> Profile:
     return Profile(
         *_resources(kernel.struct),
         lane_bytes=8 * warp.words,
-        steps_per_reported=calls / calibration.outcomes[:, 2].sum(),
+        steps_per_reported=(calls - _CALIBRATION + 1) / (calibration.outcomes[:, 2].sum() - _CALIBRATION + 1),
         lane=Work(*costs[site].sum(axis=0) / (steps * WARP)),
         warp=Work(*costs[np.unique(issue) // 2**20 % 2**20].sum(axis=0) / steps),
         lines=_distinct(issue[accesses], address[accesses] // 128) / steps,
