@@ -110,7 +110,8 @@ def _of_mean(cell: Cell, moments: Moments, confidence: float, ceiling: float) ->
     quantile = student_quantile(n - 1, (1 + confidence) / 2)
     # Skewed scores miss on one side; Johnson's (1978) correction moves the interval that way.
     lean = moments.cube / (max(spread, moments.square) + unseen) * (2 * quantile**2 + 1) / (6 * n)
-    centre = estimate + max(min(scale * lean, stderr), -stderr)
+    # Beyond the ceiling it would leave a sliver that looks far more precise than the sample is.
+    centre = min(estimate + max(min(scale * lean, stderr), -stderr), ceiling)
     low, high = (min(max(centre + side * (quantile * stderr + doubt), 0), ceiling) for side in (-1, 1))
 
     distrust = cell.caveat

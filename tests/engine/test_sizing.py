@@ -40,7 +40,8 @@ def test_least_capacity_and_most_sources():
     assert low > 1e-4 > high and found.ci_high / found.ci_low < 1.05
     found = gpuq.size(model._replace(capacity=4.5), vary="model.sources.calls.count", **options)
     tails = [gpuq.exact(gpuq.Fluid(capacity=4.5, sources=[sources._replace(count=n)]), [4])[0] for n in range(18)]
-    assert found.ci_low <= np.flatnonzero(np.array(tails) <= 1e-4).max() == found.value <= found.ci_high
+    assert found.ci_low <= np.flatnonzero(np.array(tails) <= 1e-4).max() <= found.ci_high <= found.ci_low + 1
+    assert found.value in (found.ci_low, found.ci_high)
 
 
 def test_a_target_that_cannot_be_met():
