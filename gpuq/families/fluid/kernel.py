@@ -1,6 +1,7 @@
 """Turns a design into the kernel's plan: who answers for which passage, how far to draw, and how often."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -125,6 +126,14 @@ def drawn_shares(kernel: FluidPlan) -> Array:
     return proposals.share * np.minimum(
         proposals.run_chance * np.where(proposals.noise < 0, 1, proposals.least_doubt), 1
     )
+
+
+def with_cheap_paths_drawn(kernel: FluidPlan) -> FluidPlan:
+    """Where a proposal with a small share has a forecast that fails, the weight is huge; and its paths cost little."""
+    every = kernel.proposals
+    work = tuning.LEAST_PROPOSAL_WORK * (drawn_shares(kernel) @ every.events + tuning.FORECAST_EVENTS)
+    least = np.minimum(work / (every.share * every.events + NEVER), 1) / every.run_chance
+    return replace(kernel, proposals=replace(every, least_doubt=np.maximum(every.least_doubt, least)))
 
 
 def first_round(kernel: FluidPlan) -> int:

@@ -96,6 +96,7 @@ ACTIVITY_MARGIN = 8.0  # a forecast fails if the level is within this many ordin
 TYPICAL_WEIGHT = 2.0  # of a planting, over the chance of the likeliest target
 LEAST_WEIGHT, MOST_WEIGHT = 0.5, 6.0  # the chance goes as the weight, within these multiples of the typical one
 COST_POWER = 0.35  # 0.5 gives the least variance, but to the dearest paths the largest weights
+LEAST_PROPOSAL_WORK = 0.001  # each may take this share of the work, however sure its forecasts seem
 GUARD_WORK = 0.2  # the guards take at most this share of the work
 FORECAST_EVENTS = 120  # a forecast costs as much as this many periods; larger: paths are drawn more often
 PILOT_PATHS = 100  # drawn in full, though all nodes agree, before a run may stop
