@@ -67,6 +67,13 @@ PATHS = {
     "guided long spells": (Lindley(arrivals=SPELLS, capacity=1), "tail", 40, "importance"),
     "guided streams": (Lindley(arrivals=(CHAIN, CHAIN, COIN), capacity=2), "loss_rate", 25, "importance"),
     "guided lone source": (Fluid(capacity=1, sources=(HEAVY,)), "tail", 50, "importance"),
+    "ballot": (Fluid(capacity=1, sources=(HEAVY._replace(off=UNIT),)), "busy_period", 200, "importance"),
+    "ballot with ties": (
+        Fluid(capacity=1, sources=(OnOff(peak_rate=2, on=laws.Zipf(exponent=3, clip=20), off=UNIT._replace(mean=2)),)),
+        "busy_period",
+        120,
+        "importance",
+    ),
     "fluid crude": (MIXED, "tail", 1, "crude"),
     "fluid planted": (MIXED, "tail", 60, "importance"),
     "fluid loss": (MIXED, "loss_rate", 30, "importance"),
@@ -115,5 +122,6 @@ KERNELS = {
     "SumKernel": "conditional",
     "CrudeWalkKernel": "crude walk",
     "GuidedWalkKernel": "guided stairs",
+    "BallotKernel": "ballot",
     "FluidKernel": "fluid crude",
 }

@@ -12,7 +12,7 @@ from gpuq.families.base import Family, Question, certain_within, check_stable
 from gpuq.families.fluid.asymptotics import long_periods, one_period_in_time
 from gpuq.families.fluid.bounds import BOUNDS
 from gpuq.families.fluid.facts import fluid_facts
-from gpuq.families.fluid.lone_source import as_geometric_sum, lone_source, of_lone_source
+from gpuq.families.fluid.lone_source import as_geometric_sum, lone_busy_period, lone_source, of_lone_source
 from gpuq.families.fluid.model import Fluid
 from gpuq.families.fluid.overflow import overflow_plan
 from gpuq.families.fluid.overlap import tail_exponent
@@ -51,6 +51,8 @@ class FluidFamily(Family[Fluid]):
                 return sum_plan(problem, method)
             if setup := of_lone_source(question, source):
                 return guided_plan(setup)
+            if plan := lone_busy_period(question, source):
+                return plan
         return fluid_plan(question, method)
 
     def check(self, question: Question[Fluid]) -> None:

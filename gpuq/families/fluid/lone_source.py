@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpuq.estimators.plan import Plan, just_above
 from gpuq.estimators.walk.setup import Setup, Stage
 from gpuq.families.base import Question
+from gpuq.families.fluid.ballot import ballot_plan
 from gpuq.families.fluid.model import Fluid
 from gpuq.families.fluid.sources import ConstantRate, OnOff
-from gpuq.families.measures import TAIL, TAIL_AT_ONSET
+from gpuq.families.measures import BUSY_PERIOD, TAIL, TAIL_AT_ONSET
 from gpuq.families.sum.model import SumTail, geometric_sum
 from gpuq.laws.base import Law, memoryless, table_of
+from gpuq.tables.tabulated import rounding_scale
 
 
 @dataclass(frozen=True)
@@ -78,3 +81,13 @@ def as_geometric_sum(question: Question[Fluid]) -> SumTail | None:
         factor = source.busy if question.measure == TAIL else source.load
         return geometric_sum(source.on, source.load, question.level / source.climb, factor)
     return None
+
+
+def lone_busy_period(question: Question[Fluid], source: LoneSource) -> Plan | None:
+    """Its on periods are the jobs of an M/G/1 busy period, and take a fixed share of its length."""
+    on = table_of(source.on)
+    fits = question.measure == BUSY_PERIOD and math.isinf(question.buffer) and memoryless(source.off)
+    if not fits or on.sf(0.0) < 1 - 1e-12:  # a period of 0 begins no busy period
+        return None
+    level = question.level * source.fall / (source.climb + source.fall)
+    return ballot_plan(on, source.load / on.mean, just_above(level * (1 + 1e-11), rounding_scale([on]), False))

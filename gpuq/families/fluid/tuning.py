@@ -48,6 +48,16 @@ BUFFER_MARGIN = 2.0  # steps of the input; a small buffer empties no more often 
 UNAIMED_NATURAL_SHARE = 0.4  # beside 1 for the others: replications under the true law, if none aims at that route
 UNAIMED_PATIENCE = 1e6  # if so many replications could not rule the route out, its chance goes into the allowance
 
+# The busy period of a lone source, by the ballot theorem. What is left out is in the allowance.
+MOST_MEAN_JOBS = 3e4  # in a replication; beyond, the general estimator is quicker, since it leaves out short periods
+MOST_JOBS = 3e7  # in any one: about a fifth of a second
+UNDRAWN_COUNTS = 5e-5  # of the sum of the bounds: if more lies beyond that, the general estimator is taken
+NEGLIGIBLE_STRATA = 1e-6  # of that sum: the least strata are not drawn, up to this in all; smaller: larger tables
+BALLOT_BAND_RATIO, BALLOT_BAND_CHANCE_RATIO = 1.4, 100  # across a band of the largest job; less: slower planning
+LEAST_BALLOT_TILT = 1e-11  # of the arrival rate: it changes no sum of up to 1e9 jobs
+BALLOT_PIECES = 8  # of the largest job's range; more: less variance, and a dearer last step
+BALLOT_REACH = 3.5  # they are even within this many of Poisson's standard deviations, which hold all but 5e-4
+
 # Long periods.
 LONG_COUNT = 0.3  # at most this many are expected within a horizon; more: planting does more of the tilts' work
 UNTILTED_LONG_COUNT = 6.0  # the same where there are no tilts, and periods as long as the horizon are common
