@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import gpuq
 from experiments.audit.families.queues import gaussian_walk_tail
@@ -43,3 +44,12 @@ def test_agrees_with_crude_runs_and_lies_above_norros(hurst):
 def test_a_horizon_out_of_reach_is_said_so():
     result = gpuq.estimate(gpuq.FractionalBrownian(mean=1, std=1, hurst=0.9, capacity=1.1), [1e6])
     assert result.status[0] == "unreliable" and "slots" in result.note[0]
+
+
+def test_brief_overflows_of_a_busy_link_get_modest_scores():
+    """The value is from Spitzer's identity."""
+    drift, times = 0.1, np.arange(1, 1e5)
+    truth = -np.expm1(-(stats.norm.sf(drift * np.sqrt(times)) / times).sum())
+    model = gpuq.FractionalBrownian(mean=1, std=1, hurst=0.5, capacity=1 + drift)
+    result = gpuq.estimate(model, [0], replications=1000, seed=1)
+    assert abs(result.estimate[0] - truth) < 4.5 * result.stderr[0] < 0.12

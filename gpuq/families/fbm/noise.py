@@ -7,7 +7,9 @@ times. Overflow implies N >= 1, so counting each path once at each of them gives
     P(Q > x) = (the sum of P(A_n)) * E[1{Q > x} / N],
 
 where n is picked in proportion to P(A_n) and an exact path is conditioned on A_n. No score exceeds that sum, and every
-time of overflow is covered. The code runs on NumPy and on CuPy.
+time of overflow is covered. On a busy link that sum is far above 1, and a brief overflow is then seldom picked. So the
+path before conditioning counts too, by the balance heuristic, which keeps each path's score under 1.
+The code runs on NumPy and on CuPy.
 """
 
 from dataclasses import dataclass
@@ -74,6 +76,13 @@ class NoisePlan(Kernel):
         noise = fractional_noise(spectrum, radius * xp.cos(angle), radius * xp.sin(angle), xp)
         return xp.cumsum(noise[:, : self.horizon], axis=1)
 
+    def _score(self, path: Any, xp: Any) -> Any:
+        overflows = path.max(axis=1) > self.level
+        if not self.conditioned:
+            return overflows * 1.0
+        above, expected = xp.maximum(xp.count_nonzero(path > self.level - self.slack, axis=1), 1), self._tables[3][-1]
+        return overflows * expected / (expected + CONDITIONINGS * above)
+
     def outcomes(self, random: Random, tick: Tick) -> Array:
         from scipy.special import ndtr, ndtri
 
@@ -81,7 +90,7 @@ class NoisePlan(Kernel):
         spectrum, power, barrier, cumulative = self._tables
         walk = self._walks(random, xp.asarray(spectrum))
         net, power = walk - self.drift * xp.arange(1, horizon + 1), xp.asarray(power)
-        score = xp.zeros(random.count) if self.conditioned else (net.max(axis=1) > self.level) * 1.0
+        score = self._score(net, xp)
         for stratum in range(CONDITIONINGS * self.conditioned):
             tick()
             u, v = random.pair(lanes, 1, stratum)
@@ -93,6 +102,5 @@ class NoisePlan(Kernel):
             path += variance[at, None]
             path *= ((xp.asarray(value) - walk[xp.asarray(lanes), at]) / (2 * variance[at]))[:, None]
             path += net
-            above = xp.maximum(xp.count_nonzero(path > self.level - self.slack, axis=1), 1)
-            score += (path.max(axis=1) > self.level) * (cumulative[-1] / CONDITIONINGS) / above
+            score += self._score(path, xp)
         return np.column_stack([score if xp is np else score.get(), 0 * lanes, 0 * lanes + horizon])
