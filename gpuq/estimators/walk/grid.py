@@ -19,6 +19,7 @@ from gpuq.estimators.walk.sharing import (
     pooled,
     without_cliffs,
 )
+from gpuq.tables.piecewise import LOWER_TAIL_RESOLUTION
 from gpuq.tables.tabulated import Tabulated
 
 
@@ -46,6 +47,9 @@ class Grid:
             cuts = thresholds(law, self.span / abs(scale), 2 * self.top / abs(scale), self.detail)
             if 4 * self.reach < self.span:
                 cuts = np.append(cuts, geometric_grid(self.reach / 16, self.span, 1.4) / abs(scale))
+            if scale < 0 and law.narrow and self.setup.lattice:  # its lower tail has many values in few quantiles
+                least, middle = law.isf(np.array([1 - LOWER_TAIL_RESOLUTION, 0.5]))
+                cuts = np.append(cuts, np.linspace(least, middle, int(tuning.NARROW_CELLS * self.detail)))
             self._cells[law, scale] = Cells.cut(law, cuts)
         return self._cells[law, scale]
 
@@ -72,7 +76,11 @@ class Grid:
 
     def _add(self, atoms: Atoms, law: Tabulated, scale: float) -> Atoms:
         cells = self.cells(law, scale)
-        values, masses = np.add.outer(atoms[0], scale * cells.mean).ravel(), np.outer(atoms[1], cells.mass).ravel()
+        means, chances = cells.mean, cells.mass
+        if scale < 0 and self.setup.extrapolates:
+            least, rare = unresolved_capacities(self.setup)
+            means, chances = np.append(means, least), np.append(chances, rare)
+        values, masses = np.add.outer(atoms[0], scale * means).ravel(), np.outer(atoms[1], chances).ravel()
         cuts = np.union1d(geometric_grid(self.widths[0] / 4, 4 * self.top, 1.15), np.linspace(0, self.span, 65))
         return pooled((values, masses), cuts)[0]
 
@@ -106,6 +114,14 @@ class Grid:
         else:
             solution = _eliminate_downward(generators, self.kind, matrix, leak, source.T)
         return coarsen(without_cliffs(solution.T, self.setup.lattice & (self.widths <= 1)))
+
+
+def unresolved_capacities(setup: Setup) -> Atoms:
+    """The lower tail beyond the table, falling on as it last did. That is too high for a log-concave law."""
+    stage, decades = setup.stages[0], np.arange(tuning.UNRESOLVED_DECADES)
+    last, earlier = stage.laws[0].isf(1 - LOWER_TAIL_RESOLUTION * np.array([1e1, 1e5]))
+    values = np.maximum(last - (decades + 2) * (earlier - last) / 4, setup.offset / stage.scale)
+    return np.floor(values) if setup.lattice else values, LOWER_TAIL_RESOLUTION * 0.1**decades
 
 
 def _solve_dominant(system: Array, right: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from gpuq.arrays import Array, coarsen
 from gpuq.estimators.walk import tuning
 from gpuq.estimators.walk.grid import Grid
-from gpuq.estimators.walk.score import WalkScore
+from gpuq.estimators.walk.score import WalkScore, plain_score
 from gpuq.estimators.walk.setup import NO_BUFFER
 from gpuq.estimators.walk.tuning import TINY
 
@@ -31,6 +31,15 @@ def mean_score(grid: Grid, score: WalkScore, content: Array) -> Array:
 def first_score(grid: Grid, score: WalkScore) -> float:
     """The mean size of f at the start."""
     return float((grid.setup.initial * np.abs(mean_score(grid, score, np.array([grid.setup.start]))[:, 0])).sum())
+
+
+def crossing_rate(grid: Grid) -> float:
+    """About the chance that a step passes the level upward."""
+    setup = replace(grid.setup, measure="tail", factor=1.0, ceiling=False)
+    content = np.append(grid.edges[:-1], setup.start)
+    chances = mean_score(grid, plain_score(setup), content) * (content <= setup.level)
+    later = Guide(grid, None, grid.solve([chances[:, :-1]], 0.5)[0])
+    return float(setup.initial @ chances[:, -1]) + later.after_first_step()
 
 
 def _overshoot_source(grid: Grid, score: WalkScore) -> Array:
@@ -83,6 +92,13 @@ class Guide:
             np.cumsum((0 if self.slope is None else self.slope) * self.grid.widths, axis=-1), ((0, 0), (1, 0))
         )
 
+    @cached_property
+    def _at_rest(self) -> Array:
+        """The height of a copy at its resting end counts only in the phases where it is above the usual."""
+        assert self.height is not None
+        height = self.height[:, -1 if self.grid.setup.falls else 0]
+        return np.maximum(height - self.grid.setup.initial @ height, 0)
+
     def _at(self, values: Array, position: Array) -> Array:
         return np.exp(
             np.interp(position, self.grid.centres, np.log(values + self.floor / (100 * self.grid.top) + TINY))
@@ -100,9 +116,9 @@ class Guide:
         value = np.full(gap.shape, self.floor)
         if self.height is not None:
             lead, other = (lower, upper) if setup.falls else (upper, lower)
-            value += self._at(self.height[phase], lead) + self._at(self.height[phase], other) * (
-                other != grid.top * setup.falls
-            )
+            rests = other == grid.top * setup.falls
+            value += self._at(self.height[phase], lead)
+            value += np.where(rests, self._at_rest[phase], self._at(self.height[phase], other))
         if self.slope is not None:
             across = np.interp(upper, grid.edges, self._integral[phase]) - np.interp(
                 lower, grid.edges, self._integral[phase]

@@ -1,14 +1,14 @@
 """A semi-Markov chain spread out into phases: a state and a range of ages."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gpuq.arrays import Array
 from gpuq.estimators.sampler import distinct, starts
 from gpuq.estimators.walk.chain import Chain
-from gpuq.estimators.walk.tuning import WIDEST_AGES
+from gpuq.estimators.walk.tuning import BLIND_PHASE, HIDDEN_SPELLS, STEEP_PHASE, WIDEST_AGES
 from gpuq.tables.tabulated import Tabulated
 
 Holding = Tabulated | float  # a law, or the constant chance of a transition after each slot
@@ -30,6 +30,24 @@ class Phases:
     @property
     def markov(self) -> bool:
         return not any(self.laws)
+
+    @property
+    def survival(self) -> Array:
+        """Of each phase, from its first age to its last, where another follows. No proposal can raise that chance."""
+        chances = np.ones(len(self))
+        for phase, law in enumerate(self.laws):
+            if law and self.end_age[phase] < law.maximum:
+                chances[phase] = _survival(law, np.array([self.first_age[phase], self.end_age[phase]]))[0]
+        return chances
+
+    def ending_in(self, chosen: Array) -> "Phases":
+        """For a guide: the same chain, if no holding time outlasted the chosen phases."""
+        matrix = self.matrix.copy()
+        for phase in np.flatnonzero(chosen):
+            following = phase + 1  # a later age of the same state, to which no transition leads
+            matrix[phase] += matrix[phase, following] * self.moves[phase]
+            matrix[phase, following] = 0
+        return replace(self, matrix=matrix)
 
     def chain(self, stride: int, joint: int, *, stationary: bool) -> Chain:
         timed = np.array([law is not None for law in self.laws])
@@ -57,10 +75,26 @@ class Phases:
         )
 
 
+def _survival(law: Tabulated, edges: Array) -> Array:
+    return law.sf(edges[1:] - 1) / law.sf(edges[:-1])
+
+
 def _age_edges(law: Tabulated, budget: int, horizon: float) -> Array:
+    """A proposal can favour only a step from one phase to the next, so a steep fall in survival must be such a step."""
     if law.maximum <= budget:
         return np.arange(law.maximum + 1)
     last = max(min(law.maximum - 1, float(law.isf(1e-40)) - 1, horizon), 1)
+    edges = _even_edges(law, budget, last)
+    if (_survival(law, edges[:-1]) >= STEEP_PHASE).all():
+        return edges
+    falls = [0.0]
+    while len(falls) <= budget // 2 and (age := float(law.isf(STEEP_PHASE * law.sf(falls[-1])))) <= last:
+        falls.append(age)
+    steep = np.union1d(_even_edges(law, budget + 1 - len(falls), last), falls)
+    return steep if _resolves(law, steep, horizon) else edges
+
+
+def _even_edges(law: Tabulated, budget: int, last: float) -> Array:
     if last < budget:
         inner = np.arange(1, min(last + 1, budget))
     elif law.subexponential:
@@ -70,8 +104,22 @@ def _age_edges(law: Tabulated, budget: int, horizon: float) -> Array:
     return np.unique(np.concatenate([[0], np.round(inner), [law.maximum]]))
 
 
+def _hides_long_spells(law: Tabulated, ages: Array, horizon: float) -> bool:
+    """Whether some are too rare to be drawn, and yet far likelier than a memoryless phase makes them."""
+    first, last = ages[:-1], np.minimum(ages[1:] - 1, min(horizon, float(law.isf(1e-20)) - 1))
+    first, last = first[last > first, None], last[last > first, None]
+    steps = np.round((last - first) ** np.linspace(0, 1, 32))
+    length = (law.partial_integral(first) - law.partial_integral(last + 1)) / law.sf(first)
+    survival = law.sf(first + steps) / law.sf(first)
+    return bool(((survival < BLIND_PHASE) & (survival > HIDDEN_SPELLS * (1 - 1 / length).clip(0) ** steps)).any())
+
+
 def _resolves(holding: Holding, ages: Array, horizon: float) -> bool:
-    if not isinstance(holding, Tabulated) or holding.isf(1e-12) < 40 * holding.mean:  # no heavier than geometric
+    if not isinstance(holding, Tabulated):
+        return True
+    if _hides_long_spells(holding, ages, horizon):
+        return False
+    if holding.isf(1e-12) < 40 * holding.mean:  # no heavier than geometric
         return True
     ages = np.clip(ages, max(float(holding.isf(0.1)), 1), max(min(horizon / 10, float(holding.isf(1e-20))), 1))
     return bool((ages[1:] <= WIDEST_AGES * ages[:-1]).all())

@@ -9,8 +9,8 @@ import numpy as np
 from gpuq.estimators.plan import Plan
 from gpuq.estimators.walk import tuning
 from gpuq.estimators.walk.ceiling import ceiling_bias, descent_error
-from gpuq.estimators.walk.grid import Grid
-from gpuq.estimators.walk.guide import Guide, first_score
+from gpuq.estimators.walk.grid import Grid, unresolved_capacities
+from gpuq.estimators.walk.guide import Guide, crossing_rate, first_score
 from gpuq.estimators.walk.pooling import poolings
 from gpuq.estimators.walk.proposals import Proposals
 from gpuq.estimators.walk.score import WalkScore, overshoot_applies, overshoot_score, plain_score
@@ -58,10 +58,9 @@ def guided_plan(setup: Setup, lower_bound: float = 0.0, leaping: Leaping | None 
     slow = walk.work > tuning.MOST_WORK or plan.doubt > tuning.MOST_DOUBT * solved.answer
     if leaping and slow and not undone and (other := leaping(solved.tail)):
         return other
-    least = min(tuning.PATHS_PER_RARE_RESIDUE / _residue_chance(setup), 1e18) if setup.measure == "pmf" else 0
-    caveat = setup.caveat
-    if least > tuning.MOST_RESIDUE_PATHS:
-        caveat = "the common values share a factor that rare ones lack, and the estimator cannot aim at one residue"
+    least, caveat = _paths_for_one_content(solved) if setup.measure == "pmf" else (0.0, "")
+    least, caveat = max(least, _paths_for_long_spells(setup, solved.answer)), caveat or setup.caveat
+    plan = replace(plan, doubt=plan.doubt + _beyond_blind_phases(solved) + _from_least_capacities(solved))
     pilot = max(plan.pilot, int(least)) if not caveat else plan.pilot
     minimum, cutoff = max(plan.minimum, int(least)), unit * plan.cutoff
     return replace(plan, lower_bound=lower_bound, caveat=caveat, pilot=pilot, minimum=minimum, cutoff=cutoff)
@@ -75,6 +74,62 @@ def _undoes_descents(setup: Setup) -> bool:
     low, high = max(abs(setup.level - setup.start), tuning.LONG_GAP * setup.drain), min(setup.buffer, NO_BUFFER)
     drained = scale * (gaps.stop_loss_at(low / scale) - gaps.stop_loss_at(high / scale))
     return drained > tuning.LONG_GAPS_SHARE * abs(setup.drift)
+
+
+def _paths_for_one_content(solved: _Solved) -> tuple[float, str]:
+    """And a caveat, if that is too many. Proposals aim only the copy that leads; the other hits the level by luck."""
+    grid = solved.guide.grid
+    hits = solved.size / max(crossing_rate(grid), TINY)
+    chances = _residue_chance(grid.setup), hits if hits < tuning.RARE_HIT else 1.0
+    for_residue, for_hit = (min(tuning.PATHS_PER_RARE_RESIDUE / chance, 1e18) for chance in chances)
+    caveat = ""
+    if for_residue > tuning.MOST_RESIDUE_PATHS:
+        caveat = "the common values share a factor that rare ones lack, and the estimator cannot aim at one residue"
+    elif for_hit > tuning.MOST_RESIDUE_PATHS:
+        caveat = "next to all paths that pass this content step over it, and the estimator cannot aim at the rest"
+    return max(for_residue, for_hit), caveat
+
+
+def _from_least_capacities(solved: _Solved) -> float:
+    """What the answer may owe to capacities so small that the tables do not resolve their chance."""
+    grid, setup = solved.guide.grid, solved.guide.grid.setup
+    if not setup.paired or solved.answer > tuning.SHALLOW_ANSWER * setup.factor * _unit(setup):
+        return 0.0
+    if -setup.stages[0].scale * np.ptp(unresolved_capacities(setup)[0]) < grid.widths[0] / 4:
+        return 0.0
+    return abs(_solve_again(replace(setup, extrapolates=True)).answer - solved.answer)
+
+
+def _unit(setup: Setup) -> float:
+    """Of the answer, apart from its factor."""
+    return setup.step if setup.measure == "loss" else 1.0
+
+
+def _solve_again(setup: Setup) -> _Solved:
+    """Under the ceiling that it already has, if any."""
+    return _solve_under_ceiling(setup) if setup.ceiling else _solve(setup)
+
+
+def _paths_for_long_spells(setup: Setup, answer: float) -> float:
+    """Enough that some outlast each steep phase of ages, if spells that long are not too rare to matter."""
+    rarest = tuning.LEAST_SPELLS * answer / (setup.factor * _unit(setup))
+    chances = [
+        chance
+        for chain in setup.chains
+        for law, age, chance in zip(chain.laws, chain.end_age, chain.survival, strict=True)
+        if law and tuning.BLIND_PHASE <= chance < tuning.STEEP_PHASE and law.excess.sf(age) > rarest
+    ]
+    return tuning.PATHS_PER_SURVIVAL / min(chances, default=math.inf)
+
+
+def _beyond_blind_phases(solved: _Solved) -> float:
+    """What the answer owes to spells that outlast a phase which next to no path survives."""
+    setup = solved.guide.grid.setup
+    blind = [chain.survival < tuning.BLIND_PHASE for chain in setup.chains]
+    if not any(own.any() for own in blind):
+        return 0.0
+    cut = replace(setup, chains=tuple(chain.ending_in(own) for chain, own in zip(setup.chains, blind, strict=True)))
+    return abs(solved.answer - _solve_again(cut).answer)
 
 
 def _residue_chance(setup: Setup) -> float:

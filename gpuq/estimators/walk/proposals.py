@@ -7,12 +7,43 @@ import numpy as np
 from gpuq.arrays import Array
 from gpuq.estimators.cells import Cells
 from gpuq.estimators.sampler import Sampler
+from gpuq.estimators.walk.grid import Grid
 from gpuq.estimators.walk.guide import Guide
 from gpuq.estimators.walk.guided import FIRST_SLOT, NARROW_GAP, WIDE_GAP, GuidedWalkPlan
 from gpuq.estimators.walk.score import WalkScore
 from gpuq.estimators.walk.setup import NO_BUFFER
-from gpuq.estimators.walk.tuning import BEHIND_SHARE, DEFENSIVE_SHARE, TINY
+from gpuq.estimators.walk.tuning import BEHIND_SHARE, DEFENSIVE_SHARE, FULL_MIRROR, MOST_ATOMS, MOST_SHIFTS, TINY
 from gpuq.tables.piecewise import LOWER_TAIL_RESOLUTION
+
+
+def _edges_between_stages(grid: Grid) -> Array:
+    """A copy may then stand below 0, so the grid gains a mirror image there, and a copy of itself a capacity lower."""
+    setup = grid.setup
+    if not setup.paired:
+        return grid.edges
+    deepest = min(float(values.min()) for values, _ in grid.partial) - grid.widths[0] / 4 * (not setup.lattice)
+    mirror = grid.edges[1 : np.searchsorted(grid.edges, -deepest) + 1]
+    mirror = np.concatenate([mirror[:FULL_MIRROR], mirror[:FULL_MIRROR:-4][::-1]])
+    shifts, points = _deep_falls(grid)
+    if any(law.narrow for law in setup.stages[-1].laws):
+        shifts = np.append(shifts, -setup.drain)
+    padded = np.concatenate([-grid.widths[:1], grid.edges, grid.top + grid.widths[-1:]])
+    lower = np.add.outer(shifts, padded).ravel()
+    return np.unique(np.concatenate([-mirror, grid.edges, lower[lower < grid.top], points]))
+
+
+def _deep_falls(grid: Grid) -> tuple[Array, Array]:
+    """Of the changes before the last stage that end beyond the mirror's detail: the commonest, and all of them."""
+    setup = grid.setup
+    stage, shallow = setup.stages[0], grid.edges[: FULL_MIRROR + 1][-1]
+    capacity = grid.cells(stage.laws[0], stage.scale)
+    if setup.drain <= shallow and len(capacity) > MOST_SHIFTS:
+        return np.empty(0), np.empty(0)
+    parts = [(stage.scale * capacity.mean, capacity.mass), *grid.partial]
+    values, masses = (np.concatenate(own) for own in zip(*parts, strict=True))
+    values = (np.rint(values) if setup.lattice else values)[np.argsort(-masses, kind="stable")]
+    values = np.array(list(dict.fromkeys(values[values < -shallow].tolist())))
+    return values[:MOST_SHIFTS], values[:MOST_ATOMS]
 
 
 class Proposals:
@@ -22,13 +53,7 @@ class Proposals:
         self.guide, self.ahead, self.score = guide, guide.before_transition(), score
         self.grid = grid = guide.grid
         self.setup = setup = grid.setup
-        # Between stages a copy may stand below 0, so the grid gains a mirror image there.
-        deepest = min(float(values.min()) for values, _ in grid.partial) - grid.widths[0] / 4 * (not setup.lattice)
-        mirror = grid.edges[1 : np.searchsorted(grid.edges, -deepest) + 1] if setup.paired else np.empty(0)
-        mirror = np.concatenate([mirror[:16], mirror[:16:-4][::-1]])
-        edges = np.concatenate([-mirror[::-1], grid.edges])
-        if setup.paired and any(law.narrow for law in setup.stages[-1].laws):  # these need detail one capacity lower
-            edges = np.union1d(edges, grid.edges - setup.drain)
+        edges = _edges_between_stages(grid)
         self.edges = np.append(edges, np.inf)
         self.half_width = np.append(np.diff(edges) - setup.lattice, 0) / 2
         self.place = edges + (np.floor(self.half_width) if setup.lattice else self.half_width)
@@ -45,7 +70,7 @@ class Proposals:
     def _over_gaps(self, phase: int, gap_class: int, value: Callable[[Array], Array]) -> Array:
         """The mean of value(gap) over a class's gaps, each scaled to the importance of the first."""
         gaps = self.gaps[gap_class]
-        limits = (0, self.grid.top - gaps[0]) if self.setup.falls else (gaps[0], self.grid.top)
+        limits = (0, np.maximum(self.grid.top - gaps[0], 0)) if self.setup.falls else (gaps[0], self.grid.top)
         place = np.clip(self.place, *limits)
         worth = [self.guide(phase, place, place - self.way * gap)[:, None] + TINY for gap in gaps]
         return sum(value(gap[:, None]) * (worth[0] / own) for gap, own in zip(gaps, worth, strict=True)) / len(gaps)  # type: ignore[return-value]
@@ -91,6 +116,14 @@ class Proposals:
 
         return self._over_gaps(phase, gap_class, difference)
 
+    def _capacities(self, cells: Cells, phase: int, gap_class: int) -> list[Array]:
+        """Those that stand for each cell. Unless the arrivals are spread out, the score may leap within one."""
+        if self.setup.stages[-1].laws[phase].is_spread or (cells.low == cells.high).all():
+            return [cells.mean]
+        if gap_class == FIRST_SLOT:
+            return [cells.low, cells.mean, cells.high]
+        return [cells.mean if self.setup.measure == "pmf" else cells.low]
+
     def _rows(self, phase: int, gap_class: int) -> tuple[list[Array], Array]:
         """The cumulative rows of each stage, and the value of each node before the first."""
         stages, place = self.setup.stages, self.place[:, None]
@@ -108,7 +141,8 @@ class Proposals:
                 worth = np.exp(np.interp(landing, self.place, np.log(value + TINY)))
             worth, behind = (worth[0] + 4 * worth[1] + worth[2]) / 6, worth[3:]
             if index == 0 and self.setup.paired:  # the score depends on the capacity drawn, not only on where it leads
-                worth += self._score_size(phase, gap_class, place, landing[1], place - landing[1])
+                falls = [-stage.scale * own for own in self._capacities(cells[index], phase, gap_class)]
+                worth += np.mean([self._score_size(phase, gap_class, place, place - own, own) for own in falls], axis=0)
             value = (worth * cells[index].mass).sum(axis=1)
             if not rows and len(stages) != 2:
                 value += self._score_size(phase, gap_class, place + drain, place, drain)[:, 0]

@@ -42,6 +42,7 @@ class Setup:
     ceiling: bool = False  # the buffer stands in for an infinite one
     memoryless: bool = False  # the capacity is exponential
     residual: Tabulated | None = None
+    extrapolates: bool = False  # the grid adds the capacities that are too rare for the tables, to see their effect
     offset: float = 0.0  # what was taken from both arrivals and capacity
 
     @property
@@ -122,9 +123,34 @@ class Setup:
         moves = self.matrix * (1 - np.eye(self.phases))
         leaving = np.diag(moves.sum(axis=1))  # not 1 - P(stay), which loses the digits of a slow chain
         scale = leaving.diagonal()[:, None] if self.phases > 1 else np.ones((1, 1))
-        system = (leaving - moves) / scale + np.eye(self.phases)[np.argmax(self.initial)]
+        peers = (self._lags[:, None] == self._lags) * self.initial
+        system = (leaving - moves) / scale + np.eye(self.phases)[np.argmax(peers, axis=1)]
         bias = np.linalg.solve(system, centred / scale[:, 0])
-        return bias - self.initial @ bias
+        return bias - peers @ bias / peers.sum(axis=1)
+
+    @cached_property
+    def _lags(self) -> Array:
+        """A label that the phases of any one path share. Periodic streams keep the lags with which they start."""
+        if len(self.chains) < 2:
+            return np.zeros(self.phases)
+        from scipy.sparse.csgraph import connected_components
+
+        return np.asarray(connected_components(self.matrix > 0, directed=False)[1])
+
+    def by_lag(self) -> list[tuple[float, "Setup"]]:
+        """The chance of each set of lags, and the question given it. For Markov chains only."""
+        if not self._lags.any():
+            return [(1.0, self)]
+        parts = []
+        for lag in np.unique(self._lags):
+            own = np.flatnonzero(self._lags == lag)
+            share, chain = (
+                float(self.initial[own].sum()),
+                spread_out(self.matrix[np.ix_(own, own)], [1.0] * len(own), 1, 1),
+            )
+            stages = tuple(Stage(stage.scale, tuple(stage.laws[phase] for phase in own)) for stage in self.stages)
+            parts.append((share, replace(self, stages=stages, chains=(chain,), initial=self.initial[own] / share)))
+        return parts
 
     @cached_property
     def largest_arrival(self) -> float:

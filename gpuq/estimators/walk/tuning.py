@@ -11,6 +11,9 @@ NODES_ACROSS_LEVEL = 96  # at the least; they crowd geometrically toward 0, the 
 NODE_GROWTH = 0.15  # ...each this much wider than the last,
 NODES_PER_END = 120  # or more, to keep to this many
 MOST_ATOMS = 400  # of the change in one step, before they are pooled
+NARROW_CELLS = 64  # across the lower half of a whole-number capacity that varies little
+FULL_MIRROR = 16  # nodes below 0, where a copy stands between stages, that are as fine as those above it
+MOST_SHIFTS = 4  # capacities that reach further, each of which gets a copy of the grid
 MOST_LATTICE_PARTS = 100  # of the least amount, in a step common to all; a finer lattice is as good as none
 MOST_DENSE_UNKNOWNS = 1800  # beyond this, block elimination is faster than one dense system
 
@@ -26,9 +29,26 @@ PILOT_RANGE = (600, 16_384)
 SUM_PILOT = 4096
 CRUDE_WINDOW = 4096  # slots between the two copies: more wastes less on their meeting, fewer gives more replications
 
+# The rare events that a crude interval allows for. Allowing for rarer ones makes every run longer.
+CRUDE_PILOT = 512
+CRUDE_MEETINGS = 30  # what the first round meets this often shows in its variance
+CRUDE_LEFT = 1e-3  # the largest are passed over while they add under this share of what single events add,
+CRUDE_LEAST = 1e-9  # or under this much in all, which no crude run resolves
+CRUDE_UNSEEN = 1.5  # times the largest effect: two standard errors then allow for three such events
+
 # A pmf at a level that values of at least this chance cannot reach needs this many paths for each rarer one.
 COMMON_VALUE, PATHS_PER_RARE_RESIDUE, MOST_RESIDUE_PATHS = 1e-3, 300, 1e8
-WIDEST_AGES = 8  # no interval is trusted if a phase of a long-tailed holding time spans a wider ratio of ages
+RARE_HIT = 1e-4  # so does one that the guide finds this seldom in a crossing, for each hit; it counts about a quarter
+UNRESOLVED_DECADES = 40  # of a lower tail beyond its table: enough for the least answer that is trusted
+SHALLOW_ANSWER = 1e-8  # above this, no answer feels the tables' error in the chance of a very small capacity
+
+# Within a phase of ages a holding time survives only by its own chance.
+STEEP_PHASE = 0.03  # phases are cut to keep that chance above this, as far as their number allows
+PATHS_PER_SURVIVAL = 10  # where it is lower, a run needs this many paths over that chance,
+BLIND_PHASE = 1e-4  # and below this the guide's estimate of what longer spells add is doubt
+LEAST_SPELLS = 1e-3  # of the answer: spells rarer than this need no more paths
+HIDDEN_SPELLS = 1e3  # no interval is trusted if blind spells are this many times likelier than the guide has them,
+WIDEST_AGES = 8  # or if a phase of a long-tailed holding time spans a wider ratio of ages
 
 # The overshoot score is taken when its first step is within these multiples of the answer, the rest under the third...
 OVERSHOOT_FIRST = (0.2, 4)

@@ -123,6 +123,10 @@ class _Chain(LatticeChain):
 def lattice_values(model: Recursion, measure: Measure, levels: list[float]) -> Array:
     setup = of_recursion(Question(model, measure, max(levels)))
     require_markov(setup)
+    return np.sum([share * _values(part, measure, levels) for share, part in setup.by_lag()], axis=0)
+
+
+def _values(setup: Setup, measure: Measure, levels: list[float]) -> Array:
     if measure.is_loss:
         require(not any(level % 1 for level in levels), "the buffer sizes are not whole")
         return np.array([_Chain(setup, int(level)).loss_rate() * setup.factor for level in levels])
