@@ -12,9 +12,13 @@ from scipy import stats
 import gpuq
 from gpuq import GG1, Lindley, Modulated, Sum, laws
 from gpuq.engine.loop import one_blas_thread
+from gpuq.estimators.philox import Random
 from gpuq.estimators.walk import tuning
+from gpuq.estimators.walk.phases import spread_out
+from gpuq.estimators.walk.planner import guided_plan
 from gpuq.families.base import Question
 from gpuq.families.measures import TAIL
+from gpuq.families.recursion.setup import of_recursion
 from gpuq.families.registry import make_plan
 from gpuq.laws.base import table_of
 from tests.estimators.test_accuracy import assert_agrees
@@ -299,3 +303,125 @@ def test_work_that_spills_in_a_rare_slow_phase_drains_slowly():
     arrivals = gpuq.Modulated(transitions=[[1 - 1e-6, 1e-6], [1e-3, 1 - 1e-3]], states=states)
     model = gpuq.Lindley(arrivals=arrivals, capacity=1)
     assert_agrees(gpuq.estimate(model, [5], rtol=0.004, seed=1), gpuq.exact(model, [5]))
+
+
+def alternating(states, holding):
+    return Modulated(transitions=[[0, 1], [1, 0]], states=states, holding=holding)
+
+
+def rarely_long(usual, long, chance):
+    return laws.Discrete(values=[usual, long], probabilities=[1 - chance, chance])
+
+
+@pytest.mark.parametrize("budget", [4, 16, 128])
+def test_a_steep_fall_of_a_holding_time_lies_between_phases(budget):
+    assert spread_out(np.ones((1, 1)), [table_of(rarely_long(51, 420, 1e-6))], budget, 1e4).survival.min() == 1
+
+
+def plan_with_few_ages(holding, level, ages):
+    """Each spell starts empty, adds 1 a slot, and is drained in the next."""
+    model = Lindley(arrivals=alternating([0, 1001], [1, holding]), capacity=1000, buffer=500)
+    with one_blas_thread():
+        return guided_plan(of_recursion(Question(model, TAIL, level), ages=ages))
+
+
+def test_a_rare_long_spell_is_sought_from_its_start():
+    """Only a long spell passes the level, and its first 10 slots are those of a usual one."""
+    plan = plan_with_few_ages(rarely_long(10, 200, 1e-6), 185.0, 32)
+    scores = plan.kernel.outcomes(Random(1, 0, 1000), lambda: None)[:, 0]
+    assert abs(scores.mean() - 15e-6 / 11) < 4.5 * scores.std() / len(scores) ** 0.5 < scores.mean()
+
+
+def test_spells_that_a_phase_hides_are_owned_up_to():
+    holding = laws.Discrete(values=[1, 2, 5, 9, 400], probabilities=[0.99, 0.0099, 5e-5, 5e-5 - 1e-12, 1e-12])
+    assert "too few phases" in plan_with_few_ages(holding, 300.0, 5).caveat
+
+
+def test_spells_beyond_a_phase_that_no_path_survives_are_doubt():
+    lengths = np.arange(1, 102)
+    holding = laws.Discrete(values=lengths.tolist(), probabilities=stats.binom.pmf(lengths - 1, 100, 0.2).tolist())
+    plan = plan_with_few_ages(holding, 60.0, 13)
+    assert not plan.caveat and plan.doubt > stats.binom.sf(np.arange(59, 100), 100, 0.2).sum() / 22 / 2
+
+
+LOCKED = Lindley(arrivals=[alternating([2, 0], [1, 1])] * 2, capacity=3)
+
+
+@pytest.mark.parametrize("buffer", [math.inf, 3])
+def test_periodic_streams_keep_their_lag(buffer):
+    """Half the time they send together, and then leave a content of 1 in every other slot."""
+    model = LOCKED._replace(buffer=buffer)
+    assert gpuq.exact(model, [0])[0] == pytest.approx(0.25)
+    assert_agrees(gpuq.estimate(model, [0], rtol=0.05, seed=1), [0.25])
+
+
+RARE_BATCH = Lindley(arrivals=rarely(1e-8, COIN, 9000), capacity=1)
+RARELY_BURSTY = Modulated(
+    transitions=[[1 - 1e-9, 1e-9], [1e-5, 1 - 1e-5]],
+    states=[coin(0.3), laws.Discrete(values=[0, 10], probabilities=[0.94, 0.06])],
+)
+RARELY_LONG = alternating([coin(0.3), 2], [laws.Geometric(p=0.1), rarely_long(1, 20_000, 1e-7)])
+
+# With the part of the answer that the rare cause adds.
+UNMET = {
+    "a batch": (RARE_BATCH, "tail", 15, 4.5e-4),
+    "a batch that is lost": (RARE_BATCH, "loss_rate", 14, 9e-5),
+    "a batch in a finite buffer": (RARE_BATCH._replace(buffer=1e5), "tail", 15, 4.5e-4),
+    "a state of the usual mean": (Lindley(arrivals=RARELY_BURSTY, capacity=1, buffer=40), "tail", 9, 4e-5),
+    "a long spell": (Lindley(arrivals=RARELY_LONG, capacity=1), "tail", 12, 8.5e-4),
+}
+
+
+@pytest.mark.parametrize("name", UNMET)
+def test_crude_allows_for_a_rare_cause_that_it_has_not_met(name):
+    """The allowance alone is this wide, so no seed raises a false alarm."""
+    model, measure, level, part = UNMET[name]
+    result = gpuq.estimate(model, [level], measure=measure, method="crude", replications=500, seed=1)
+    assert result.ci_high[0] - result.estimate[0] > 2 * part
+
+
+def test_a_crude_pmf_allows_for_the_time_that_huge_batches_take():
+    """They take half of it. Only a run that meets one fails, which is one in 5,000."""
+    model = Lindley(arrivals=rarely(1e-10, COIN, 10**9), capacity=1)
+    result = gpuq.estimate(model, [2], measure="pmf", method="crude", replications=500, seed=1)
+    assert result.ci_low[0] < coin_tail(2) / 4
+
+
+BURSTS = Modulated(
+    transitions=[[1 - 1e-6, 1e-6], [5e-4, 1 - 5e-4]],
+    states=[199, laws.Discrete(values=[130, 264, 360], probabilities=[0.63, 0.37 - 6e-9, 6e-9])],
+)
+RARELY_QUIET = Modulated(transitions=[[0.7, 0.3], [1e-7, 1 - 1e-7]], states=[7, 47])
+LARGE_CAPACITIES = {
+    "a tail": (Lindley(arrivals=BURSTS, capacity=260, buffer=110), "tail", 25),
+    "the way down": (Lindley(arrivals=RARELY_QUIET, capacity=laws.Poisson(mean=33), buffer=29), "pmf", 1),
+    "a narrow law": (Lindley(arrivals=460, capacity=laws.Poisson(mean=570), buffer=110), "tail", 17),
+}
+
+
+@pytest.mark.parametrize("name", LARGE_CAPACITIES)
+def test_a_capacity_beyond_the_buffer(name):
+    model, measure, level = LARGE_CAPACITIES[name]
+    result = gpuq.estimate(model, [level], measure=measure, rtol=0.1, seed=1)
+    assert_agrees(result, gpuq.exact(model, [level], measure=measure))
+
+
+def test_a_score_that_leaps_within_a_cell_of_the_gaps():
+    """One short gap gives all but 1e-4 of the answer."""
+    gaps = stats.lognorm(0.05)
+    model = GG1(service=gaps.ppf(1e-9) + 0.03, interarrival=laws.Lognormal(mu=0, sigma=0.05))
+    assert_agrees(gpuq.estimate(model, [0.03], rtol=0.1, seed=1), [1e-9])
+
+
+def test_capacities_too_rare_for_the_tables_are_in_the_allowance():
+    """They give a sixth of the answer, which is from a dense linear solve. No seed raises a false alarm."""
+    model = Lindley(arrivals=900, capacity=laws.Poisson(mean=1000), buffer=400)
+    assert gpuq.estimate(model, [150], replications=1000, seed=1).allowance[0] > 3.95e-16 / 6
+
+
+def test_a_content_that_paths_step_over_is_not_trusted():
+    capacity = laws.Discrete(values=[68, 77, 87, 99], probabilities=[0.8, 0.0005, 0.0005, 0.199])
+    result = gpuq.estimate(
+        Lindley(arrivals=76, capacity=capacity, buffer=16), [3], measure="pmf", replications=1000, seed=1
+    )
+    assert result.status[0] == "unreliable" and "step over" in result.note[0]

@@ -15,6 +15,7 @@ from gpuq.estimators.sampler import distinct, look_up
 from gpuq.estimators.walk import tuning
 from gpuq.estimators.walk.chain import Walk
 from gpuq.estimators.walk.setup import NO_BUFFER, Setup
+from gpuq.estimators.walk.unseen import Unseen
 from gpuq.tables.piecewise import Table
 
 INFINITE_VARIANCE = "with a tail index of 2 or less, crude time averages have infinite variance"
@@ -114,15 +115,16 @@ def crude_plan(setup: Setup) -> Plan:
         quantiles=[law.isf for law in laws],
     )
     unbounded = setup.measure == "loss" or (setup.measure == "tail" and np.isinf(setup.buffer))
-    # Arrivals too rare to be met can still bring much of the work.
-    unseen = setup.work_above(tuning.CRUDE_REACH * (setup.level + setup.step)) if unbounded else 0.0
+    unseen = Unseen(setup)
+    far, least = unseen.beyond_reach(), unseen.least_replications()
     return Plan(
         "crude",
         kernel,
-        minimum=100,
-        pilot=512,
-        doubt=setup.factor * (unseen if setup.measure == "loss" or not unseen else unseen / (setup.drift + unseen)),
+        minimum=max(100, least),
+        pilot=max(tuning.CRUDE_PILOT, least),
+        doubt=setup.factor * far * (setup.measure != "pmf"),
+        relative_doubt=far * (setup.measure == "pmf"),
         caveat=INFINITE_VARIANCE if unbounded and setup.tail_index <= 2 else "",
         lower_bound=lower_bound,
-        largest_score=_score_of_a_spell(setup),
+        largest_score=max(_score_of_a_spell(setup), unseen.largest_score()),
     )
