@@ -58,6 +58,11 @@ class Horizon(NamedTuple):
     tilted: Proposal | None = None  # with Chernoff's bound as importance
     repeats: bool = False
 
+    @property
+    def unplanted(self) -> float:
+        """The part of the chance that has no long period."""
+        return self.chance * (self.planted[0].unplanted_share if self.planted else 1)
+
 
 def _planted(outlook: Outlook, planting: Planting, log_rest: Array, columns: Array, cumulant: Array) -> Proposal:
     log_density = log_rest - np.append(cumulant, 0)[columns] - math.log(planting.chance)
@@ -101,7 +106,14 @@ class _Solved:
     """Tilts for each band, and for planting nothing (None)."""
 
     def __init__(
-        self, goal: Goal, stage: Stage, times: Array, thetas: dict[Band | None, Array], *, rough: bool = False
+        self,
+        goal: Goal,
+        stage: Stage,
+        times: Array,
+        thetas: dict[Band | None, Array],
+        *,
+        rough: bool = False,
+        leading: tuple[tuple[float, float], ...] = (),
     ) -> None:
         nothing = np.full(len(goal.members), math.inf)
         thresholds = [band.thresholds if band else nothing for band, own in thetas.items() for _ in own]
@@ -112,6 +124,7 @@ class _Solved:
             np.concatenate(list(thetas.values())),
             np.array(thresholds),
             cell_ratio(goal) ** (2 if rough else 1),
+            leading,
         )
         ends = np.cumsum([len(own) for own in thetas.values()])
         self.columns = {
@@ -274,6 +287,23 @@ class Refinement:
         steep = before.chance < tuning.STEEP_EDGE * after.chance and after.chance > tuning.STEEP_EDGE * self.likeliest
         return self.goal.is_passage and steep and not after.planted
 
+    def _between(self, early: Outlook, late: Outlook) -> list[Outlook]:
+        """More horizons, where a tilt carries the answer. A path that passes between two and then falls is sought by
+        neither, and its weight grows exponentially with the part of Chernoff's exponent that lies between them."""
+        goal, grid, pair = self.goal, self.survey.grid, (self.horizons[early], self.horizons[late])
+        chance = max(horizon.unplanted for horizon in pair)
+        if goal.measure.is_duration or goal.is_rise or chance < tuning.LEADING_SHARE * self.likeliest:
+            return []
+        first, last = early.target.horizon, late.target.horizon
+        steps = math.ceil(-math.log(chance) * math.log(last / first) / tuning.EXPONENT_PER_HORIZON)
+        inner = grid.edges(last)
+        inner = inner[:-1][(inner[:-1] > first) & (inner[1:] <= last)]
+        if steps < 2 or not inner.size:
+            return []
+        wanted = np.geomspace(first, last, steps + 1)[1:-1]
+        times = [first, *np.unique(inner[np.abs(inner - wanted[:, None]).argmin(axis=1)]).tolist()]
+        return [Outlook(goal.passage_target(time, before), pair[1].outlook.band) for before, time in pairwise(times)]
+
     def _solve_finely(self) -> None:
         horizons, likeliest = self.horizons, self.likeliest
         peak = max(horizons.values(), key=lambda horizon: horizon.chance).outlook.target.horizon
@@ -290,13 +320,24 @@ class Refinement:
                 horizons[outlook] = untilted(outlook)._replace(chance=chance)
         if chosen and self.stage:
             thetas = _fine_tilts([(horizons[outlook], self.rough[outlook]) for outlook in chosen])
-            edges = [
-                (early, late) for early, late in pairwise(horizons) if late in chosen and self._is_edge(early, late)
-            ]
-            times = _solver_times(self.survey.grid, chosen + [early for early, _ in edges])
-            solved = _Solved(self.goal, self.stage, times, thetas)
+            spans = [[early, *self._between(early, late), late] for early, late in pairwise(horizons) if late in chosen]
+            edges = [span for span in spans if self._is_edge(span[0], span[-1])]
+            between = {outlook: self.lucky[span[-1]] for span in spans for outlook in span[1:-1]}
+            times = _solver_times(self.survey.grid, [*chosen, *between, *(span[0] for span in edges)])
+            leading = tuple(
+                (float(self.rough[o][h.tilted.columns[0]]), o.target.horizon)
+                for o in chosen
+                if (h := horizons[o]).tilted and h.tilted.columns[0] != UNTILTED
+                if h.unplanted >= tuning.LEADING_SHARE * likeliest
+            )
+            solved = _Solved(self.goal, self.stage, times, thetas, leading=leading)
             horizons |= {o: solved.horizon(horizons[o].outlook, self.lucky[o], both=True) for o in chosen}
-            horizons |= {early: solved.leading_up_to(early, horizons[late]) for early, late in edges}
+            horizons |= {o: solved.horizon(o, repeats, both=True) for o, repeats in between.items()}
+            for span in edges:
+                for late, early in pairwise(reversed(span)):
+                    if len(span) == 2 or self._is_edge(early, late):
+                        horizons[early] = solved.leading_up_to(early, horizons[late])
+            self.horizons = dict(sorted(horizons.items(), key=lambda item: item[0].target.horizon))
             self.tilts = solved.tilts
         else:
             self.stage = None

@@ -26,6 +26,7 @@ from gpuq.laws.base import table_of
 from gpuq.tables.tabulated import Tabulated
 
 _IMPOSSIBLE = -1e30  # the logarithm of 0
+_FEW_MOVES = 24  # between states, over all unlike sources; with more, the tables must be kept small
 
 
 def log_sum(values: Array) -> Array:
@@ -68,6 +69,7 @@ class Tilts:
     thetas: Array
     thresholds: Array  # by column and member
     ratio: float  # between the lengths of cells
+    leading: tuple[tuple[float, float], ...] = ()  # the tilts that carry the answer, each with its horizon
 
     @cached_property
     def growths(self) -> dict[int, "Growth"]:
@@ -120,6 +122,15 @@ class Growth:
         self.fresh, self.residual = self._cut(residual=False), self._cut(residual=True)
         self._endings: dict[bytes, Array] = {}
 
+    def _steep_cuts(self, law: Tabulated, surplus: float) -> Array:
+        """More cuts in a light tail, as far as a leading tilt makes up for its decay."""
+        if not self.tilts.leading or surplus <= 0 or tilted_moves(self.tilts.goal) > _FEW_MOVES:
+            return np.empty(0)
+        depths = np.arange(tuning.STEEP_CELL_DECAY, tuning.STEEP_CELL_DEPTH, tuning.STEEP_CELL_DECAY)
+        points, (thetas, horizons) = law.isf(np.exp(-depths)), np.transpose(self.tilts.leading)[..., None]
+        is_close = np.append(False, points[1:] < self.tilts.ratio * points[:-1])
+        return np.asarray(points[is_close & ((thetas * surplus * points > depths) & (points < horizons)).any(axis=0)])
+
     def _cut(self, *, residual: bool) -> Cells:
         goal, parts, long_below = self.tilts.goal, [], []
         # A train of brief periods needs silences as brief, whatever the other sources' time scale.
@@ -132,6 +143,8 @@ class Growth:
             law = table_of(Exponential(mean=1)) if spell else self.process.group.tables[kind]
             law, scale = law.excess if residual and not spell else law, self.process.spell if spell else 1.0
             shortest, marks = 0.0 if spell else self.process.cutoff, np.unique(self.thresholds[:, kind])
+            if not spell:
+                marks = np.append(marks, self._steep_cuts(law, float(self.process.group.surplus[kind])))
             points = cut_points(
                 law,
                 shortest,
@@ -222,4 +235,4 @@ def tilted_moves(goal: Goal) -> int:
 
 def cell_ratio(goal: Goal) -> float:
     """Many unlike sources get wider cells, which keeps the tables small."""
-    return tuning.CELL_RATIO ** (1 if tilted_moves(goal) <= 24 else 2.5)
+    return tuning.CELL_RATIO ** (1 if tilted_moves(goal) <= _FEW_MOVES else 2.5)

@@ -16,6 +16,8 @@ MOST_EVENTS = 3e7  # in one path: about half a second
 # Horizons. Closer ones fit each path better, and cost more to plan and to weigh.
 HORIZON_RATIO = 1.15
 LATE_HORIZON_RATIO = 1.4  # once a passage is twenty times less likely than at the peak
+LEADING_SHARE = 0.02  # a tilt that has this much of the likeliest horizon's chance gets closer horizons and cells
+EXPONENT_PER_HORIZON = 3.0  # at most this much of its exponent lies between two; more: a few paths get huge weights
 BAND_RATIO = 4.0  # horizons this close call the same periods long, and so share their tables
 # A proposal answers for passages between these multiples of its horizon, fully between the inner two. Wider: fewer
 # paths are wasted, but each must be drawn further.
@@ -42,7 +44,9 @@ COMMON_WINDOW_EVENTS = 128  # in the window then; more: fewer starts to correct,
 # Activity periods and busy periods that ordinary periods keep going.
 MOST_BUSY_WINDOW_GAIN = 5.0  # a longer window is cut to MOST_WINDOW_GAIN,
 NEGLIGIBLE_LUCK = 1e-4  # unless the bound on that route is under this share of what long periods give
-SILENCE_MARGIN = 1.08  # on the mean wait for a silence, which is up to 5% under the time scale of its tail
+# Margins on the tail of the wait for a silence, whose formula is exact only for exponential periods:
+SILENCE_MARGIN, WAIT_MARGIN = 1.08, 3.0  # on its time scale, and on its height
+REGIME_COST = 0.5  # of the rate at which a source leaves a regime of brief silences; less: a larger allowance
 LEAST_CONFINEMENT = 0.1  # a buffer that adds less to the exponent is as good as infinite
 BUFFER_MARGIN = 2.0  # steps of the input; a small buffer empties no more often than a diffusion in one that much larger
 UNAIMED_NATURAL_SHARE = 0.4  # beside 1 for the others: replications under the true law, if none aims at that route
@@ -78,6 +82,8 @@ STEEPEST_CLIMB = 0.85  # a tilt aims at no more than this share of the fastest c
 STEEP_EDGE, EDGE_SHARE = 0.05, 0.4
 DEFENSIVE_SHARE = 0.01  # of each tilted draw is the true law: a steep tilt misjudges periodic sources
 CELL_RATIO = 1.2  # between the lengths that a tilt tells apart
+# A tilt that outweighs a law's own decay draws far into its tail. There a cell spans at most this much of ln(chance),
+STEEP_CELL_DECAY, STEEP_CELL_DEPTH = 0.5, 32.0  # down to this depth; a wider cell gives uneven weights
 TIGHT_CHERNOFF = 8.0  # no periods are planted where that would lower the bound by less than this factor
 # A tilted stage is coarsened before its tilts are known: for this share of the error, at this many times the survey's.
 TILTED_ERROR_SHARE, TILTED_STEEPNESS = 0.7, 1.4
