@@ -5,6 +5,7 @@ Each may be 4.5 standard errors off: a false alarm in 150,000.
 
 import math
 
+import numpy as np
 import pytest
 
 import gpuq
@@ -14,7 +15,7 @@ from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.unbroken import unaimed_chance
 from gpuq.families.measures import ACTIVITY_PERIOD, TAIL
 from gpuq.families.registry import make_plan
-from tests.estimators.test_accuracy import assert_agrees
+from tests.estimators.test_accuracy import assert_agrees, sigmas
 
 
 def exponential(mean):
@@ -40,6 +41,23 @@ RUNS = SemiMarkov(
     holding=[exponential(mean) for mean in (100, 0.5, 0.5)],
 )
 SPARSE_FLOWS = gpuq.PoissonFlows(arrival_rate=0.002, peak_rate=1, duration=exponential(1))
+BARELY = Fluid(
+    capacity=2,
+    slotted=True,
+    sources=[
+        OnOff(count=2, peak_rate=1, on=2, off=6),
+        OnOff(peak_rate=2, on=laws.Geometric(p=0.5), off=laws.Geometric(p=0.22145064)),
+    ],
+)
+TWO_SILENCES = SemiMarkov(
+    count=3,
+    rates=[0, 0, 1],
+    transitions=[[0, 0, 1], [0, 0, 1], [0.8, 0.2, 0]],
+    holding=[exponential(mean) for mean in (0.2, 20, 1)],
+)
+SOME_LONGER = on_off(4, 1, 1, 1)._replace(
+    on=laws.Mixture(weights=[0.97, 0.03], laws=[exponential(0.5), exponential(5)])
+)
 SOLVED = {
     "trains of periods between long silences": (Fluid(capacity=0.6, sources=[TRAINS]), "tail", 10),
     "a rare regime that climbs slowly": (
@@ -97,9 +115,24 @@ def test_periodic_sources_against_all_their_phases():
 
 def test_a_level_that_is_barely_within_reach():
     """The value is from the Markov chain of the content and all phases."""
-    random = OnOff(peak_rate=2, on=laws.Geometric(p=0.5), off=laws.Geometric(p=0.22145064))
-    model = Fluid(capacity=2, slotted=True, sources=[OnOff(count=2, peak_rate=1, on=2, off=6), random])
-    assert_agrees(gpuq.estimate(model, [14], measure="loss_rate", rtol=0.08, seed=1), [2.564e-9])
+    assert_agrees(gpuq.estimate(BARELY, [14], measure="loss_rate", rtol=0.08, seed=1), [2.564e-9])
+
+
+def test_horizons_are_close_where_a_tilt_carries_a_deep_tail():
+    """The first survey takes the passages to fade long before they do. With its horizons a short run is 13% low."""
+    model = Fluid(capacity=1.5, sources=[UNEVEN])
+    proposals = make_plan(Question(model, TAIL, 160.0), "auto").kernel.proposals
+    horizons = np.unique(proposals.horizon[proposals.share > 0.02])
+    assert (horizons[1:] / horizons[:-1]).max() < 1.15
+    result = gpuq.estimate(model, [160], replications=8000, seed=1)
+    assert sigmas(result, gpuq.exact(model, [160])).max() < 4.5
+
+
+def test_a_steep_tilt_beside_periodic_sources_gives_even_weights():
+    """The relative variance is about 15, and 55 with coarse cells and horizons. A false alarm takes a score of 1,400
+    times the mean, over three times the largest of 80,000; it is put at 1 in 100."""
+    result = gpuq.estimate(BARELY, [14], replications=100_000, seed=1)
+    assert result.replications * (result.stderr / result.estimate) ** 2 < 35
 
 
 def test_activity_periods_of_two_periodic_sources():
@@ -141,13 +174,25 @@ def test_a_period_that_ordinary_periods_keep_going_is_allowed_for(measure, level
             76,
             6.43e-8,
         ),
+        ([TWO_SILENCES], 48.8, 1.02e-9),
+        ([on_off(3, 1, 1, 2), two_regimes(1e-4, 0.01, 1, (5, 1, 0.1, 1))], 56.7, 1.16e-9),
+        ([on_off(2, 1, 5, 50), on_off(3, 1, 0.3, 0.3)], 97.8, 1.1e-9),
+        ([SOME_LONGER], 125, 1.03e-9),
     ],
-    ids=["slots", "regular periods", "runs of periods", "uneven silences"],
+    ids=["slots", "regular", "runs", "uneven silences", "two silent states", "regime", "slow and fast", "some longer"],
 )
 def test_the_chance_of_unbroken_activity_is_not_underestimated(sources, level, truth):
     """The values are from the audit's solvers."""
-    model = Fluid(capacity=3, slotted=isinstance(sources[0].on, laws.Geometric), sources=sources)
+    model = Fluid(capacity=3, slotted=isinstance(getattr(sources[0], "on", None), laws.Geometric), sources=sources)
     assert truth < unaimed_chance(Goal.of(Question(model, ACTIVITY_PERIOD, float(level)))) < 0.1
+
+
+@pytest.mark.parametrize("peak", [1e3, 1e4])
+def test_crude_allows_for_a_burst_that_it_may_never_meet(peak):
+    """The burst loses half of all that is lost. The rest would have to read 4.5 standard errors low."""
+    model = Fluid(capacity=2.5, sources=[FIVE, on_off(1, peak, 1, 100 * peak)])
+    result = gpuq.estimate(model, [1], measure="loss_rate", method="crude", replications=30_000, seed=1)
+    assert result.ci_high[0] > 0.9 * gpuq.exact(model, [1], measure="loss_rate")[0]
 
 
 def test_a_spell_without_long_silences_beside_one_rare_period():

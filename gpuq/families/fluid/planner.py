@@ -81,6 +81,26 @@ def _unaimed(design: Design, kernel: FluidPlan) -> tuple[float, float]:
     return kernel.factor / float(drawn_shares(kernel)[natural].sum()), 0.0
 
 
+def _unmet_bursts(goal: Goal, kernel: FluidPlan) -> tuple[float, float]:
+    """Under the true law, a rare and fast state may lose much without ever being met. Returns the score of a
+    replication that meets one, and an allowance for those that are too rare for that."""
+    proposals, largest, unmet = kernel.proposals, 0.0, 0.0
+    for member in goal.members:
+        if member.surplus <= goal.rate_spread:
+            continue
+        # The others may well have filled half the buffer.
+        filling, starts = goal.level / (2 * member.surplus), member.sources * member.starts
+        outlasting = member.law.mean * float(member.law.excess.sf(filling))
+        loss = kernel.factor * (goal.window or 1) * starts * outlasting * member.surplus
+        met = starts * (outlasting + goal.window * float(member.law.sf(filling)))
+        met *= drawn_shares(kernel)[proposals.late >= min(2 * filling, proposals.late.max())].max()
+        if met < 1 / tuning.UNAIMED_PATIENCE:
+            unmet += loss
+        else:
+            largest = max(largest, loss / min(met, 1))
+    return largest, unmet
+
+
 def _affordable(question: Question[Fluid], goal: Goal, factor: float, crude: bool) -> tuple[Design, FluidPlan]:
     """Allows coarsening a larger error where paths would otherwise be too long for any precision."""
     best, least_work = None, math.inf
@@ -108,7 +128,8 @@ def fluid_plan(question: Question[Fluid], method: str) -> Plan:
     per_onset = 1 / max(goal.traffic.onset_rate, 1e-200) if goal.measure.after_silence and not goal.silent_now else 1.0
     design, kernel = _affordable(question, goal, question.loss_unit * per_onset, crude)
     denominator, more_bias = _busy_period_rate(goal, kernel, crude) if goal.measure == BUSY_PERIOD else (None, 0.0)
-    largest_score, unmet = _unaimed(design, kernel)
+    is_crude_loss = crude and goal.measure.is_loss
+    largest_score, unmet = _unmet_bursts(design.goal, kernel) if is_crude_loss else _unaimed(design, kernel)
     bias, pilot = design.bias + more_bias, first_round(kernel)
     caveat = ""
     if bias > tuning.MOST_BIAS:
