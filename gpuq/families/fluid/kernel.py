@@ -1,7 +1,6 @@
 """Turns a design into the kernel's plan: who answers for which passage, how far to draw, and how often."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.model import Fluid
 from gpuq.families.fluid.packing import number_tilts, pack_input, pack_planting
 from gpuq.families.fluid.proposals import UNTILTED, Proposal
-from gpuq.families.fluid.roulette import allocate, forecast_of
+from gpuq.families.fluid.roulette import allocate, forecast_of, redraws
 from gpuq.families.fluid.survey import NEVER
 from gpuq.families.fluid.twin import scans
 from gpuq.families.fluid.twin.long_periods import AMOUNT, MEAN_COUNT
@@ -87,7 +86,7 @@ def statistic_of(question: Question[Fluid], goal: Goal) -> scans.Statistic:
 def _most_switches(events: Array, drawn: Array) -> int:
     """The least memory with which drawing the longer paths again, once for each part that fits, adds little work."""
     sizes = np.unique(np.minimum(1.5 * events + 256, tuning.MOST_SWITCHES))
-    redrawn = (1.5 * events // sizes[:, None]) @ (drawn * events)
+    redrawn = redraws(events, sizes[:, None]) @ (drawn * events)
     return int(sizes[np.argmax(redrawn <= max(tuning.REDRAWN_WORK * drawn @ events, redrawn[-1]))])
 
 
@@ -128,14 +127,6 @@ def drawn_shares(kernel: FluidPlan) -> Array:
     )
 
 
-def with_cheap_paths_drawn(kernel: FluidPlan) -> FluidPlan:
-    """Where a proposal with a small share has a forecast that fails, the weight is huge; and its paths cost little."""
-    every = kernel.proposals
-    work = tuning.LEAST_PROPOSAL_WORK * (drawn_shares(kernel) @ every.events + tuning.FORECAST_EVENTS)
-    least = np.minimum(work / (every.share * every.events + NEVER), 1) / every.run_chance
-    return replace(kernel, proposals=replace(every, least_doubt=np.maximum(every.least_doubt, least)))
-
-
 def first_round(kernel: FluidPlan) -> int:
     """The replications before a run may stop."""
     drawn = drawn_shares(kernel)
@@ -164,14 +155,11 @@ def build_kernel(
     reach_events, reach_chances = stages.events(ends.ravel()), -np.diff(chances, append=0)
     events = reach_events.reshape(ends.shape) @ reach_chances
 
-    excess, noise, least_doubt, doubt = np.transpose(
-        [forecast_of(goal, *pair, statistic.silent_rate) for pair in zip(proposals, events, strict=True)]
-    )
-    shares, run_chance = allocate(proposals, events, doubt)
-    drawn = np.outer(shares * np.minimum(run_chance * doubt, 1), reach_chances)
+    forecasts = [forecast_of(goal, *pair, statistic.silent_rate) for pair in zip(proposals, events, strict=True)]
+    shares, run_chance, least_doubt, drawn = allocate(goal, proposals, forecasts, events)
     least_resampled = np.array([_least_resampled(design, *pair) for pair in zip(proposals, events, strict=True)])
     most_switches = _most_switches(
-        reach_events * np.repeat(1 + np.isfinite(least_resampled), len(chances)), drawn.ravel()
+        reach_events * np.repeat(1 + np.isfinite(least_resampled), len(chances)), np.outer(drawn, reach_chances).ravel()
     )
     numbering = number_tilts(proposals)
     planting = pack_planting(goal, proposals, numbering, tilts)
@@ -207,9 +195,9 @@ def build_kernel(
             ),
             log_factor=-np.array(flow_counts),
             run_chance=run_chance,
-            noise=noise,
+            noise=np.array([forecast.noise for forecast in forecasts]),
             least_doubt=least_doubt,
-            typical_excess=excess,
+            typical_excess=np.array([forecast.excess for forecast in forecasts]),
             least_resampled=least_resampled,
             bins=bins,
             events=events,

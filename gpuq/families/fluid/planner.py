@@ -28,7 +28,7 @@ from gpuq.families.fluid import tuning
 from gpuq.families.fluid.design import BLIND, TOO_LONG, Design, counting_design, design_for
 from gpuq.families.fluid.direct import direct_plan, is_overrun
 from gpuq.families.fluid.goal import Goal
-from gpuq.families.fluid.kernel import build_kernel, drawn_shares, first_round, statistic_of, with_cheap_paths_drawn
+from gpuq.families.fluid.kernel import build_kernel, drawn_shares, first_round, statistic_of
 from gpuq.families.fluid.members import extra_returns
 from gpuq.families.fluid.model import Fluid
 from gpuq.families.fluid.proposals import UNTILTED
@@ -117,7 +117,7 @@ def _affordable(question: Question[Fluid], goal: Goal, factor: float, crude: boo
             best, least_work = (design, kernel), work
     if best is None:
         raise OutOfReach(TOO_LONG)
-    return best[0], with_cheap_paths_drawn(best[1])
+    return best
 
 
 def fluid_plan(question: Question[Fluid], method: str) -> Plan:

@@ -45,16 +45,37 @@ def forecast_of(goal: Goal, proposal: Proposal, events: float, silent_rate: floa
     return Forecast(outlook.typical_excess, math.sqrt(outlook.band.variance / proposal.horizon), least, doubt)
 
 
-def allocate(proposals: list[Proposal], events: Array, doubts: Array) -> tuple[Array, Array]:
-    """Each proposal's share, and the chance to run a draw whose score is wholly in doubt; that may exceed 1."""
+class Allocation(NamedTuple):
+    """By proposal."""
+
+    shares: Array
+    run_chances: Array  # of a draw whose score is wholly in doubt; they may exceed 1
+    least_doubts: Array
+    drawn: Array  # about the share of all replications that are drawn in full
+
+
+def redraws(events: Array, most_switches: Array | int) -> Array:
+    """About how many more times a path is drawn, since a lane holds only a part of it."""
+    return 1.5 * events // most_switches
+
+
+def allocate(goal: Goal, proposals: list[Proposal], forecasts: list[Forecast], events: Array) -> Allocation:
     shares = np.array([proposal.importance for proposal in proposals])
     guards = np.array([proposal.is_guard for proposal in proposals])
+    _, noise, least_doubts, doubts = np.transpose(forecasts)
+    costs = events * (1 + redraws(events, tuning.MOST_SWITCHES))
     weights = shares * ~guards + 1e-300
     typical = math.exp(np.average(np.log(events), weights=weights))
     doubtful = np.average(doubts**2, weights=weights)
     chances = math.sqrt(tuning.FORECAST_EVENTS / typical + doubtful) * (typical / events) ** tuning.COST_POWER
-    work = shares * events * np.minimum(chances * doubts, 1)
+    work = shares * costs * np.minimum(chances * doubts, 1)
     if not guards.all():
         allowed = tuning.GUARD_WORK * (work[~guards].sum() + tuning.FORECAST_EVENTS)
         shares[guards] *= min(allowed / max(work[guards].sum(), 1e-300), 1)
-    return shares / shares.sum(), chances
+    shares /= shares.sum()
+    if not goal.is_rise:  # an overflow's first look reads the doubts as they are
+        # Where a proposal with a small share has a forecast that fails, the weight is huge; and its paths cost little.
+        sure_work = shares * np.minimum(chances * least_doubts, 1) @ events + tuning.FORECAST_EVENTS
+        least_chances = np.minimum(tuning.LEAST_PROPOSAL_WORK * sure_work / (shares * costs + 1e-300), 1)
+        least_doubts = np.maximum(least_doubts, least_chances / chances * (noise >= 0))
+    return Allocation(shares, chances, least_doubts, shares * np.minimum(chances * np.maximum(doubts, least_doubts), 1))
