@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuq.arrays import Array
+from gpuq.families.fluid import tuning
 from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.members import ShortPeriods, by_group, short_periods
 from gpuq.families.fluid.traffic import Group
@@ -235,9 +236,14 @@ def plan_stages(
     count = max(math.ceil(math.log(end / first_end, STAGE_RATIO)), 1)
     edges = np.append(0, first_end * float(STAGE_RATIO) ** np.arange(count + 1))
     weights = np.sqrt([felt.shares[felt.times * STAGE_RATIO > start].sum() + 1e-9 for start in edges[:-1]])
-    stages = [first] if first else []
+    allowed, stages = goal.coarsening_error * weights / weights.sum(), [first] if first else []
     for index in range(len(stages), len(edges) - 1):
-        allowed = goal.coarsening_error * weights[index] / weights.sum()
-        own_caps = caps[felt.times > edges[index]].min(axis=0, initial=math.inf)
-        stages.append(coarse_stage(goal, edges[index], edges[index + 1], felt, allowed, own_caps))
+        start, stop = edges[index : index + 2]
+        own_caps = caps[felt.times > start].min(axis=0, initial=math.inf)
+        stage = coarse_stage(goal, start, stop, felt, allowed[index], own_caps)
+        spare = allowed[: index + 1].sum() - sum(earlier.error for earlier in stages)
+        if stage.events_per_time * (stop - start) > tuning.DEAR_STAGE and spare > allowed[index]:
+            coarser = coarse_stage(goal, start, stop, felt, spare, own_caps)
+            stage = coarser if coarser.events_per_time < stage.events_per_time / tuning.LEAST_COARSER_GAIN else stage
+        stages.append(stage)
     return Stages(np.append(edges[:-1], FOREVER), stages)

@@ -6,6 +6,9 @@ COARSENING_ERROR = 6e-4  # smaller: exact paths up to higher levels
 # At the first, 1% takes minutes, and is still within reach. At the second, it would take hours.
 COARSER_PLANS = ((3e4, 4e-3), (2e6, 2.5e-2))
 LEAST_COARSER_GAIN = 10  # the new plan is taken if it draws this many times fewer
+# A stage with more periods may, for the same gain, spend what earlier ones left of their error. Fewer: shorter paths,
+# but the allowance takes more of the interval.
+DEAR_STAGE = 3e5
 LATE_SHARE = 1e-4  # horizons go on until a passage is this unlikely beside the likeliest; smaller: more of them
 NEGLIGIBLE_SHARE = 1e-7  # a horizon whose bound is this far under the likeliest gets no proposal
 CHERNOFF_LOOSENESS = 100  # allowed for when such a bound is compared with the answer
