@@ -11,6 +11,7 @@ from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.proposals import Horizon, Proposal, natural
 from gpuq.families.fluid.survey import NEVER
 from gpuq.families.fluid.unbroken import unaimed_chance
+from gpuq.families.measures import TAIL
 
 
 def weigh(goal: Goal, horizons: list[Horizon], *, crude: bool) -> list[Proposal]:
@@ -26,6 +27,8 @@ def weigh(goal: Goal, horizons: list[Horizon], *, crude: bool) -> list[Proposal]
         likely = times[np.argmax(chances > 0.5 * chances.max())]
         draining = (goal.buffer - goal.level) / goal.drift if not goal.measure.is_point else 0
         scale = np.minimum(2 * (likely + draining) / times, 1) ** (1 + goal.measure.is_loss)
+        if goal.measure == TAIL and goal.averaged and not goal.is_common_content:
+            scale *= _time_above(times, likely, goal.window)
     total = float(chances @ scale) + NEVER
 
     main, plain = [], []
@@ -62,6 +65,15 @@ def weigh(goal: Goal, horizons: list[Horizon], *, crude: bool) -> list[Proposal]
     every = _normalised(main * (not crude) + _natural(goal, horizons, main, lates), 1)
     every = [replace(p, late=float(lates[np.searchsorted(lates, p.horizon)])) for p in every]
     return sorted(every, key=lambda proposal: proposal.horizon)
+
+
+def _time_above(times: Array, likely: float, window: float) -> Array:
+    """Roughly what a passage by each horizon scores over a window: one that has only just come scores little.
+
+    Horizons far before the likely one belong to a faster route, which must not lose its share to the slower.
+    """
+    rising = np.clip((times / (tuning.FULL_WINDOW * (likely + window))) ** 2, tuning.LEAST_WINDOW_SHARE, 1)
+    return np.where(times < tuning.FASTER_ROUTE * likely, 1, rising)
 
 
 def _lates(goal: Goal, horizons: list[Horizon]) -> Array:

@@ -99,6 +99,11 @@ UNRESAMPLED_VARIANCE = 0.15  # the flows that add least, and hold this share of 
 SLACK_PER_BEND = 0.7  # times the mean second difference at the nodes: about how far a path rises above them
 DEFENSIVE_PICKS = 0.15  # of the mean promise, added to each: it bounds the weight of a pick that was misjudged
 
+# Shares of the horizons of an averaged tail. They grow as the square of the horizon.
+FULL_WINDOW = 1.3  # up to this multiple of the likely one plus the window; more: lower top scores, but longer paths
+LEAST_WINDOW_SHARE = 0.15  # of its due, for any horizon: no weight grows by more than the inverse
+FASTER_ROUTE = 0.6  # of the likely horizon: earlier ones keep their due
+
 # Shares of the replications that guard against a route which the bounds misjudge.
 COVER_SHARE = 0.06  # spread over all horizons by the square root of their bounds
 PLAIN_TILT_SHARE, PLAIN_TILT_SHARE_IF_REPEATS = 0.03, 0.7  # beside planting; the latter if a source may need two
