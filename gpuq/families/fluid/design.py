@@ -112,7 +112,10 @@ def _mattering(goal: Goal, horizons: list[Horizon], likeliest: float) -> tuple[l
     bounds = np.array([horizon.bound for horizon in horizons])
     matters = (bounds >= min(tuning.NEGLIGIBLE_SHARE * likeliest, bounds.max())) | goal.measure.is_duration
     first, last = np.flatnonzero(matters)[[0, -1]]
-    kept = [h if own else h._replace(planted=(), tilted=None) for h, own in zip(horizons, matters, strict=True)]
+    kept = [
+        h if own else h._replace(planted=(), tilted=None, near_miss=None)
+        for h, own in zip(horizons, matters, strict=True)
+    ]
     return kept[first : last + 1], float(bounds[~matters].sum())
 
 

@@ -192,6 +192,13 @@ class Goal:
             for group in self.traffic.groups
         )
 
+    @cached_property
+    def swing(self) -> float:
+        """About how far the input of periodic sources rises and falls within their cycles."""
+        sources = [member for member in self.members if not member.group.arrival_rate]
+        periodic = [m for m in sources if all(law.constant or law.narrow for law in m.group.tables)]
+        return math.sqrt(sum(m.sources * (m.surplus * m.law.mean) ** 2 for m in periodic) / 2)
+
     def tiltable_need(self, target: Target) -> float:
         """A tilt toward the very most that can come is steeper than its tables resolve, so it aims a little lower."""
         climb = max(self.fastest - self.traffic.capacity, 0)

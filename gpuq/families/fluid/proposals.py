@@ -57,6 +57,7 @@ class Horizon(NamedTuple):
     planted: tuple[Proposal, ...]  # the strict and the loose, with their chances as importance
     tilted: Proposal | None = None  # with Chernoff's bound as importance
     repeats: bool = False
+    near_miss: Proposal | None = None  # a tilt that aims a little lower, with its bound as importance
 
     @property
     def unplanted(self) -> float:
@@ -169,6 +170,20 @@ class _Solved:
         return Horizon(outlook, chance, chance, (), Proposal(outlook, None, columns, density, chance))
 
     def horizon(self, outlook: Outlook, repeats: bool, *, both: bool) -> Horizon:
+        """Periodic input peaks between the horizons, so a level that is out of reach at each may yet be passed."""
+        goal, found = self.tilts.goal, self._at_horizon(outlook, repeats, both=both)
+        if not (goal.swing and goal.is_passage) or goal.is_rise:
+            return found
+        cumulant = self.tilts.cumulant(outlook.target.horizon, self.columns[None])
+        need = outlook.target.need - tuning.NEAR_MISS * goal.swing
+        log_bound, best = self.chernoff(cumulant, None, np.array([need]))
+        if not log_bound[0] or best[0] == len(cumulant) - 1:
+            return found
+        bound = math.exp(log_bound[0]) * outlook.undecided
+        near_miss = Proposal(outlook, None, self.columns[None][best], -cumulant[best], bound)
+        return found._replace(bound=max(found.bound, tuning.NEAR_MISS_CHANCE * bound), near_miss=near_miss)
+
+    def _at_horizon(self, outlook: Outlook, repeats: bool, *, both: bool) -> Horizon:
         tilted = self.tilted(outlook)
         planted = self.planted(outlook, both=both) if outlook.band in self.columns and outlook.cells else ()
         if planted and planted[0].unplanted_share < 0.5 and _is_unresolved(tilted.importance, planted[0]):
@@ -311,7 +326,7 @@ class Refinement:
         chosen = []
         for outlook in self.lucky:
             if outlook in self.rough and horizons[outlook].bound < tuning.NEGLIGIBLE_SHARE * likeliest:
-                horizons[outlook] = horizons[outlook]._replace(planted=(), tilted=None)
+                horizons[outlook] = horizons[outlook]._replace(planted=(), tilted=None, near_miss=None)
             elif outlook in self.rough and outlook.target.horizon <= affordable:
                 chosen.append(outlook)
             else:
@@ -336,7 +351,8 @@ class Refinement:
             for span in edges:
                 for late, early in pairwise(reversed(span)):
                     if len(span) == 2 or self._is_edge(early, late):
-                        horizons[early] = solved.leading_up_to(early, horizons[late])
+                        near_miss = horizons[early].near_miss
+                        horizons[early] = solved.leading_up_to(early, horizons[late])._replace(near_miss=near_miss)
             self.horizons = dict(sorted(horizons.items(), key=lambda item: item[0].target.horizon))
             self.tilts = solved.tilts
         else:
@@ -359,6 +375,8 @@ def _fine_tilts(rough: list[tuple[Horizon, Array]]) -> dict[Band | None, Array]:
     for horizon, thetas in rough:
         assert horizon.tilted
         used[None].append(thetas[max(horizon.tilted.columns[0], 0)])
+        if horizon.near_miss:
+            used[None].append(thetas[horizon.near_miss.columns[0]])
         for proposal in horizon.planted:
             # Gaps that the short periods fill far more rarely than the target is reached are hardly ever left.
             columns = proposal.columns[proposal.columns != UNTILTED]

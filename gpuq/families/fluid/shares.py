@@ -60,6 +60,13 @@ def weigh(goal: Goal, horizons: list[Horizon], *, crude: bool) -> list[Proposal]
     if plain:
         guards = [replace(p, importance=share * bound, is_guard=True) for p, share, bound in plain]
         main += _normalised(guards, min(sum(p.importance for p in guards) / total, max(share for _, share, _ in plain)))
+    near_misses = [
+        replace(h.near_miss, importance=h.near_miss.importance * own)
+        for h, own in zip(horizons, scale, strict=True)
+        if h.near_miss
+    ]
+    near_share = min(sum(proposal.importance for proposal in near_misses) / total, tuning.NEAR_MISS_SHARE)
+    main += _normalised(near_misses, near_share, tuning.NEAR_MISS_POWER)
     main = [proposal for proposal in main if proposal.importance > 0]
     lates = _lates(goal, horizons)
     every = _normalised(main * (not crude) + _natural(goal, horizons, main, lates), 1)
