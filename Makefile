@@ -16,7 +16,7 @@ lint: .venv/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/clang-format --dry-run --Werror kernels/*.h kernels/*/*.h kernels/*.cu kernels/*.cpp tests/backends/*.cpp
+	$(BIN)/clang-format --dry-run --Werror $$(find kernels tests experiments -name '*.h' -o -name '*.cu' -o -name '*.cpp')
 
 # Needs root, and Debian's packages if Slurm is not there yet.
 test-cluster: .venv/installed-test

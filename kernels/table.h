@@ -17,7 +17,7 @@ struct Table {
 
   // `quick` and `first_row` are this table's own; a caller in a loop holds them in registers.
   GPUQ_INLINE const double* row(const i64* quick, const double* first_row, i64 in_bucket, double x) const {
-    quick += 2 * in_bucket;
+    quick = (const i64*)__builtin_assume_aligned(quick + 2 * in_bucket, 16);
     if (__builtin_expect(quick[0] < 0, 0)) return searched_row(in_bucket, x);
     return first_row + 8 * (quick[0] + (x >= from_bits(quick[1])));
   }
@@ -25,12 +25,17 @@ struct Table {
   template <class Real>
   static GPUQ_INLINE Real quintic(const Real* row, Real x) {
     const Real t = (row[0] - x) * row[1], square = t * t;
-    return (row[2] + row[3] * t) + square * ((row[4] + row[5] * t) + square * (row[6] + row[7] * t));
+    const Real upper = multiply_add(square, multiply_add(row[7], t, row[6]), multiply_add(row[5], t, row[4]));
+    return multiply_add(square, upper, multiply_add(row[3], t, row[2]));
+  }
+
+  // A GPU loads an aligned row in half as many turns.
+  GPUQ_INLINE double unrounded(double x) const {
+    return quintic((const double*)__builtin_assume_aligned(row(shortcuts.data(), rows.data(), bucket(x), x), 16), x);
   }
 
   GPUQ_INLINE double operator()(double x) const {
-    if (floor_argument) x = round_down(x);
-    const double value = quintic(row(shortcuts.data(), rows.data(), bucket(x), x), x);
+    const double value = unrounded(floor_argument ? round_down(x) : x);
     return ceil_value ? round_up(value) : value;
   }
 };

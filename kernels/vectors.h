@@ -131,8 +131,8 @@ GPUQ_INLINE double unit_exponential(double u) {
   const double k = real_from(0x4330000000000000ull | raised >> 52) - (0x1p52 + 1023);
   const double m = real_from((raised & 0xFFFFFFFFFFFFFull) + 0x3FE6A09E667F3BCDull), z = (m - 1) / (m + 1);
   const double s = z * z, s2 = s * s;
-  const double series =
-      (2 + s * (2. / 3)) + s2 * (2. / 5 + s * (2. / 7)) + s2 * s2 * ((2. / 9 + s * (2. / 11)) + s2 * (2. / 13));
+  const double low = multiply_add(s2, multiply_add(s, 2. / 7, 2. / 5), multiply_add(s, 2. / 3, 2.));
+  const double series = multiply_add(s2 * s2, multiply_add(s2, 2. / 13, multiply_add(s, 2. / 11, 2. / 9)), low);
   return k * -0.6931471805599453 - z * series;
 }
 

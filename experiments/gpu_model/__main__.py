@@ -5,21 +5,22 @@ python -m experiments.gpu_model SCENARIO.toml... [--sweep KEY FROM TO POINTS] [-
 
 import argparse
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from experiments.gpu_model.cards import CARDS
-from experiments.gpu_model.trace import Profile, profile
+from experiments.gpu_model.profiles import Part, Profile, drawn_at_once, profile, with_room
+from experiments.gpu_model.trace import Counts
 from gpuq.arrays import Array, Integers
 from gpuq.backends.base import Pace
 from gpuq.backends.blocks import Batch
 from gpuq.backends.cpu import CpuBackend
 from gpuq.backends.cuda import MOST_OUTCOMES
-from gpuq.backends.device import LANES_PER_MULTIPROCESSOR
+from gpuq.backends.layout import WARP, team_size
 from gpuq.engine.job import Job, Setting
 from gpuq.engine.origins import origin_of
 from gpuq.engine.workers import LocalWorkers
@@ -28,48 +29,64 @@ from gpuq.results.hdf5 import read_scenario
 from gpuq.scenario.scenario import Scenario
 from gpuq.spec import replaced
 
-_MOST_TRACES = 4  # of one kernel in one run; any other plan takes the trace of the nearest in mean length
-
-
-class Part(NamedTuple):
-    """One plan's share of a round."""
-
-    kernel: Kernel
-    steps: Array
-    core_seconds: float
+_TRACE_RATIO = 1.2  # a plan takes the trace of an earlier one whose mean steps, and their spread, are this close
 
 
 class Recorder(CpuBackend):
-    """As wide as the first card, so the run loop treats it as one."""
-
-    width = CARDS[0].multiprocessors * LANES_PER_MULTIPROCESSOR
+    """As wide as the first card, so the run loop treats it as one. It models each round."""
 
     def __init__(self, threads: int) -> None:
         super().__init__(threads)
-        self.rounds: list[list[Part]] = []
+        self.parts: list[Part] = []
+        self.traces: list[tuple[tuple[str, int], Array, Profile]] = []
+        self.plans: WeakKeyDictionary[Kernel, str] = WeakKeyDictionary()
+        self.by_plan: defaultdict[str, list[tuple[int, float]]] = defaultdict(list)  # replications, core seconds
+        self.seconds = {card: defaultdict[str, float](float) for card in CARDS}
+        self.counts: dict[tuple[str, int], tuple[Profile, Array]] = {}  # by kernel; the steps follow the Counts
+        self.steps = self.critical_steps = 0.0
+
+    def width(self, kernel: Kernel) -> int:
+        return CARDS[0].most_lanes // team_size(kernel)
+
+    def run(self, kernel: Kernel, seed: int, first: int, count: int, pace: Pace) -> Array:
+        raise SystemExit("the model does not cover array code, or measures that are a ratio of two kernels")
 
     def sums(self, batches: Sequence[Batch], pace: Pace) -> list[Array]:
-        self.rounds.append([])
-        share = min(MOST_OUTCOMES / sum(batch.size for batch in batches), 1)
-        return super().sums([batch._replace(size=max(int(batch.size * share), 1)) for batch in batches], Pace())
+        share, self.parts, sums = min(MOST_OUTCOMES / sum(batch.size for batch in batches), 1), [], []
+        for kernel, key, first, size in batches:
+            sums += super().sums([Batch(with_room(kernel), key, first, max(int(size * share), 1))], Pace())
+            if kernel not in self.plans:
+                self.plans[kernel] = origin_of(Plan("", kernel)).plan
+            self.by_plan[self.plans[kernel]].append((len(self.parts[-1].steps), self.parts[-1].core_seconds))
+        self._model_round()
+        return sums
 
     def _run_lanes(self, batch: Batch, blocks: Integers, outcomes: Array, pace: Pace) -> None:
         began = time.process_time()
         super()._run_lanes(batch, blocks, outcomes, pace)
-        if not self.rounds:
-            raise SystemExit("the model does not cover measures that are a ratio of two kernels")
-        self.rounds[-1].append(Part(batch.kernel, outcomes[: batch.size, 2].astype("f4"), time.process_time() - began))
+        self.parts.append(Part(batch, outcomes[: batch.size, 2].copy(), time.process_time() - began))
 
+    def _profile(self, part: Part) -> Profile:
+        kernel, steps = part.batch.kernel, part.steps
+        kind = (str(kernel.compiled_name), team_size(kernel))
+        shape = np.log([steps.mean(), np.mean(steps > 1) + 0.01, drawn_at_once(kernel)])
+        for other_kind, other_shape, found in self.traces:
+            if other_kind == kind and np.abs(shape - other_shape).max() < np.log(_TRACE_RATIO):
+                return found
+        self.traces.append((kind, shape, profile(part)))
+        return self.traces[-1][2]
 
-def _profiles(parts: list[Part]) -> dict[Kernel, Profile]:
-    lengths = {part.kernel: np.log(part.steps.mean()) for part in parts}
-    found: dict[Kernel, Profile] = {}
-    for struct in dict.fromkeys(kernel.struct for kernel in lengths):
-        kernels = sorted((kernel for kernel in lengths if kernel.struct is struct), key=lengths.__getitem__)
-        chosen = np.unique(np.linspace(0, len(kernels) - 1, _MOST_TRACES).round().astype(int))
-        traces = {kernels[index]: profile(kernels[index]) for index in chosen}
-        found |= {k: traces[min(traces, key=lambda traced: abs(lengths[traced] - lengths[k]))] for k in kernels}
-    return found
+    def _model_round(self) -> None:
+        profiles = [(self._profile(part), part) for part in self.parts]
+        for card, seconds in self.seconds.items():
+            for cause, more in card.seconds(profiles).items():
+                seconds[cause] += more
+        self.steps += sum(part.steps.sum() for part in self.parts)
+        self.critical_steps += max(part.steps.max() / drawn_at_once(part.batch.kernel) for part in self.parts)
+        for found, (_, steps, _) in profiles:
+            kind = (str(self.parts[0].batch.kernel.compiled_name), found.team)
+            earlier = self.counts[kind][1] if kind in self.counts else 0
+            self.counts[kind] = found, earlier + np.append(found.total(steps, 1), steps.sum())
 
 
 def modelled(name: str, scenario: Scenario, threads: int = 1) -> tuple[dict[str, str], list[dict[str, str]]]:
@@ -77,39 +94,34 @@ def modelled(name: str, scenario: Scenario, threads: int = 1) -> tuple[dict[str,
     recorder = Recorder(threads)
     job = Job(replaced(scenario, run=scenario.run.overridden(seed=1, max_seconds=np.inf)), Setting())
     job.run(LocalWorkers(recorder))
-    parts = [part for parts in recorder.rounds for part in parts]
-    profiles, by_plan = _profiles(parts), defaultdict(list)
-    for part in parts:
-        by_plan[origin_of(Plan("", part.kernel)).plan].append(part)
     # The processor does not run ahead, so it is charged only for the replications that the stopping rule took.
     used = {cell.origin.plan: cell.moments.count for cell in job.state.cells}
-    two_cores = sum(
-        used[plan] * sum(part.core_seconds for part in own) / sum(len(part.steps) for part in own) / 2
-        for plan, own in by_plan.items()
-    )
-    critical = sum(max(float(part.steps.max()) for part in parts) for parts in recorder.rounds)
+    spent = {plan: np.sum(rounds, axis=0) for plan, rounds in recorder.by_plan.items()}
+    two_cores = sum(used[plan] * seconds / count / 2 for plan, (count, seconds) in spent.items())
     run = {
         "Run": name,
-        "Most rounds of a level": str(max(map(len, by_plan.values()))),
-        "Steps over critical path": f"{sum(part.steps.sum(dtype=float) for part in parts) / critical:,.0f}",
-        "Replications used": f"{sum(used.values()) / sum(len(part.steps) for part in parts):.0%}",
+        "Most rounds of a level": str(max(map(len, recorder.by_plan.values()))),
+        "Steps over critical path": f"{recorder.steps / recorder.critical_steps:,.0f}",
+        "Replications used": f"{sum(used.values()) / sum(count for count, _ in spent.values()):.0%}",
         "Two cores": f"{two_cores:.3g} s",
     }
-    for card in CARDS:
-        seconds = sum(card.seconds([(profiles[p.kernel], p.steps) for p in parts]) for parts in recorder.rounds)
-        run[f"{card.name}, modelled"] = f"{seconds:.2g} s ({two_cores / seconds:.3g}x)"
-    largest = {part.kernel.compiled_name: part for part in sorted(parts, key=lambda part: part.steps.sum())}
-    return run, [_kernel_row(f"{kernel} ({name})", profiles[part.kernel]) for kernel, part in largest.items()]
+    for card, causes in recorder.seconds.items():
+        seconds = sum(causes.values())
+        shares = ", ".join(f"{cause} {part / seconds:.0%}" for cause, part in Counter(causes).most_common(2))
+        run[f"{card.name}, modelled"] = f"{seconds:.2g} s ({two_cores / seconds:.3g}x; {shares})"
+    return run, [_kernel_row(f"{kernel} ({name})", *own) for (kernel, _), own in recorder.counts.items()]
 
 
-def _kernel_row(name: str, found: Profile) -> dict[str, str]:
+def _kernel_row(name: str, found: Profile, totals: Array) -> dict[str, str]:
+    counts = Counts(*totals[:-1] / totals[-1] * WARP)
     return {
         "Kernel": name,
+        "Lanes to a path": str(found.team),
         "Registers; spilled bytes": f"{found.registers}; {found.spilled_bytes}",
-        "Instructions; in float64": f"{found.lane.instructions:.0f}; {found.lane.float64:.0f}",
-        "Warp busy": f"{found.busy:.0%}",
-        "Cache lines; if interleaved": f"{found.lines:.0f}; {found.lines_if_interleaved:.0f}",
-        "Limit, modelled": "; ".join(max(card.limits(found).items(), key=lambda item: item[1])[0] for card in CARDS),
+        "Warp busy": f"{counts.busy:.0%}",
+        "Instructions, for 32 steps": f"{counts.instructions:.0f}",
+        "In float64": f"{counts.float64:.0f}",
+        "Cache lines": f"{counts.lines:.0f}",
     }
 
 

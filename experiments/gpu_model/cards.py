@@ -1,22 +1,22 @@
 """The modelled time of a round. The figures of the cards are nominal and the latencies are assumed, so it is good to
 a factor of two at best.
 
-A round takes its work over the card's throughput, plus its longest replication at the pace of a lone lane: Graham's
+A round takes its work over the card's throughput, plus its longest replication at the pace of a lone warp: Graham's
 bound for list scheduling. Throughput is set by the scarcest of instruction issue, float64 units, cache lines, memory
-bandwidth, and the warps there are to hide latency.
+bandwidth, the warps there are to hide latency, and the rooms for long paths.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 
-import numpy as np
-
-from experiments.gpu_model.trace import WARP, Profile, Work
-from gpuq.arrays import Array
-from gpuq.backends import device
+from experiments.gpu_model.profiles import Part, Profile
+from experiments.gpu_model.trace import Counts
+from gpuq.backends.device import LANE_MEMORY_SHARE
+from gpuq.backends.layout import LANES_PER_MULTIPROCESSOR, WARP, layout_of
 
 _ISSUE_CYCLES = 1.5 / 4  # four schedulers, and 64-bit integer instructions take two slots
 _INSTRUCTION_LATENCY, _LOAD_LATENCY, _MISS_LATENCY = 3, 33, 400  # cycles
-_REGISTERS = 65_536  # of a multiprocessor
+_ROOM_WORDS_PER_STEP = 10  # a path is taken to need a room if it would with two switches a step, and a margin
 _ROUND_SECONDS = 500e-6  # allocation, a few launches and their copies
 
 
@@ -31,38 +31,44 @@ class Card:
     bytes_per_second: float
     memory_bytes: float
 
-    def _latency(self, work: Work) -> float:
-        return (
-            _INSTRUCTION_LATENCY * work.instructions + self.float64_latency * work.float64 + _LOAD_LATENCY * work.loads
-        )
+    @property
+    def most_lanes(self) -> int:
+        return self.multiprocessors * LANES_PER_MULTIPROCESSOR
 
-    def lanes(self, profile: Profile, replications: int = 2**40) -> int:
-        resident = min(_REGISTERS // profile.registers // device.GROUP * device.GROUP, device.LANES_PER_MULTIPROCESSOR)
-        memory = self.memory_bytes * device.LANE_MEMORY_SHARE
-        return device.lanes_for(replications, resident * self.multiprocessors, profile.lane_bytes // 8, memory)
+    def _latency(self, counts: Counts, missed: float) -> float:
+        waits = _LOAD_LATENCY * counts.loads + counts.lines + _MISS_LATENCY * missed * counts.misses
+        return _INSTRUCTION_LATENCY * counts.instructions + self.float64_latency * counts.float64 + waits
 
-    def limits(self, profile: Profile) -> dict[str, float]:
-        """The cycles of a multiprocessor that each resource needs for one step of a warp."""
-        missed = profile.lane_memory_bytes * max(1 - self.cache_bytes / (self.lanes(profile) * profile.lane_bytes), 0)
-        latency = self._latency(profile.warp) + profile.lines + _MISS_LATENCY * missed / (32 * WARP)
+    def limits(self, counts: Counts, lanes: int, missed: float) -> dict[str, float]:
+        """The cycles that each resource needs, summed over the multiprocessors."""
         return {
-            "issue": _ISSUE_CYCLES * profile.warp.instructions,
-            "float64": self.float64_cycles * profile.warp.float64,
-            "cache lines": profile.lines,
-            "bandwidth": missed * self.multiprocessors * self.hertz / self.bytes_per_second,
-            "latency": latency * WARP * self.multiprocessors / self.lanes(profile),
+            "issue": _ISSUE_CYCLES * counts.instructions,
+            "float64": self.float64_cycles * counts.float64,
+            "cache lines": counts.lines,
+            "bandwidth": missed * counts.bytes_moved * self.multiprocessors * self.hertz / self.bytes_per_second,
+            "latency": self._latency(counts, missed) * WARP * self.multiprocessors / lanes,
         }
 
-    def seconds(self, parts: list[tuple[Profile, Array]]) -> float:
-        """Of one round, from the steps that each replication of each plan reported."""
-        total, busy, longest = sum(len(steps) for _, steps in parts), 0.0, 0.0
-        for profile, reported in parts:
-            steps = 1 + (reported - 1) * profile.steps_per_reported
-            last = -(-self.lanes(profile, total) * len(steps) // total)  # after these, a lane that ends stays idle
-            unfilled = np.maximum.reduceat(steps[-last:], np.arange(0, len(steps[-last:]), WARP)).sum()
-            busy += (steps[:-last].sum() / WARP + unfilled) * max(self.limits(profile).values()) / self.multiprocessors
-            longest = max(longest, steps.max() * self._latency(profile.lane))
-        return (busy + longest) / self.hertz + _ROUND_SECONDS
+    def seconds(self, parts: list[tuple[Profile, Part]]) -> dict[str, float]:
+        """Of one round, by what sets them."""
+        kernels, total = [part.batch.kernel for _, part in parts], sum(len(part.steps) for _, part in parts)
+        full, used = (
+            layout_of(kernels, n, self.most_lanes, self.memory_bytes * LANE_MEMORY_SHARE) for n in (2**40, total)
+        )
+        missed = max(1 - self.cache_bytes / (8 * full.words * full.teams), 0)
+        cycles, in_rooms = defaultdict[str, float](float), 0.0
+        for profile, (_, steps, _) in parts:
+            limits = self.limits(
+                profile.total(steps, -(-used.teams * len(steps) // total)), full.team * full.teams, missed
+            )
+            limit = max(limits, key=limits.__getitem__)
+            cycles[limit] += limits[limit] / self.multiprocessors
+            if used.rooms:
+                outgrown = steps[steps * _ROOM_WORDS_PER_STEP > used.words]
+                in_rooms += self._latency(profile.total(outgrown, 1), missed) / used.rooms
+        cycles["rooms"] = max(in_rooms - sum(cycles.values()), 0)
+        cycles["critical path"] = max(self._latency(profile.alone(part.steps.max()), missed) for profile, part in parts)
+        return {cause: own / self.hertz for cause, own in cycles.items()} | {"launches": _ROUND_SECONDS}
 
 
 CARDS = (Card("RTX 4090", 128, 2.5e9, 16, 24, 72e6, 1.0e12, 24e9), Card("A100", 108, 1.41e9, 1, 9, 40e6, 1.55e12, 40e9))

@@ -35,7 +35,10 @@ class Backend:
     name: str
     device: str
     compiles = False  # whether it has `sums`
-    width = 0  # replications that cost it hardly more time than one does
+
+    def width(self, kernel: Kernel) -> int:
+        """Replications that cost it hardly more time than one does."""
+        return 0
 
     def prepare(self, kernel: Kernel) -> None:
         """Compile what the kernel needs."""
@@ -45,7 +48,7 @@ class Backend:
         raise NotImplementedError
 
     def sums(self, batches: Sequence[Batch], pace: Pace) -> list[Array]:
-        """For each batch of one compiled kernel, the Sums of its first blocks: those that time and memory allowed."""
+        """For batches of one kernel and width, the Sums of their first blocks: those that time and memory allowed."""
         raise NotImplementedError
 
     def philox(self, words: Array) -> Array:

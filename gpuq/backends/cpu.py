@@ -89,12 +89,13 @@ class CpuBackend(Backend):
         grain = min(1 << (batch.size // (2 * _TAKES_PER_THREAD * self.threads)).bit_length(), _LARGEST_GRAIN)
 
         def run_lane(index: int) -> None:
-            job = np.array([len(blocks) * BLOCK_SIZE, grain, _FIRST_BUDGET, words], dtype=np.uint64)
+            job = lanes.job(len(blocks) * BLOCK_SIZE, grain, _FIRST_BUDGET, words)
             memory = lanes.aligned_zeros(words)
             pointers = [_address(part) for part in (blocks, job, memory, counters, outcomes)]
             while not failed.is_set():
                 began = time.perf_counter()
                 function(*pointers)
+                job[lanes.RESUMES] = 1
                 following, end = memory[:1].view(np.uint32)
                 if (following >= end and counters[lanes.NEXT] >= job[lanes.LIMIT]) or pace.abandon():
                     return

@@ -19,7 +19,8 @@ from gpuq.arrays import Array, Integers
 from gpuq.backends.base import Backend, DeviceFault, Pace, Unavailable, finished_prefix
 from gpuq.backends.blocks import BLOCK_SIZE, COUNT, PLAN, SUM_WORDS, Batch, blocks_of, unbroken
 from gpuq.backends.compiler import cache_folder
-from gpuq.backends.device import GROUP, Device, Share
+from gpuq.backends.device import Device, Share
+from gpuq.backends.layout import GROUP, team_size
 from gpuq.backends.numpy import run_in_arrays
 from gpuq.estimators.plan import Kernel
 
@@ -82,9 +83,12 @@ class CudaBackend(Backend):
         if not self.devices:
             raise Unavailable(problem)
         self.device = ", ".join(device.name for device in self.devices)
-        self.width = sum(device.lanes for device in self.devices)
+        self.lanes = sum(device.lanes for device in self.devices)
         self.largest_batch = MOST_OUTCOMES * len(self.devices)
         self.mean_steps: WeakKeyDictionary[Kernel, float] = WeakKeyDictionary()
+
+    def width(self, kernel: Kernel) -> int:
+        return self.lanes // team_size(kernel)
 
     def prepare(self, kernel: Kernel) -> None:
         try:

@@ -11,33 +11,27 @@ import numpy as np
 from gpuq.arrays import Array, Integers
 from gpuq.backends import lanes
 from gpuq.backends.blocks import BLOCK_SIZE, COUNT, OFFSET, PLAN, SUM_WORDS
+from gpuq.backends.layout import GROUP, LANES_PER_MULTIPROCESSOR, WARP, layout_of, team_size
 from gpuq.estimators.plan import Kernel
 
-GROUP = 128  # threads in a CUDA block: __launch_bounds__ in kernels/device.cu
-LANES_PER_MULTIPROCESSOR = 4 * GROUP
 LANE_MEMORY_SHARE = 0.4  # of a device's; halved each time that it runs out
 FIRST_BUDGET = 64
 LAUNCH_SECONDS = 0.05  # far below a desktop's watchdog, and quick for Ctrl-C
-_WARP = 32
 
 
-def compile_options(kernel: type | None) -> tuple[str, ...]:
+def compile_options(kernel: type | None, team: int = 1) -> tuple[str, ...]:
     # CuPy's cache does not see a changed header, so their digest goes into the options.
     digest = f"-DGPUQ_SOURCES=v{lanes.source_digest()}"
-    return ("--std=c++17", "--fmad=false", *lanes.compile_flags(kernel), digest)
-
-
-def lanes_for(replications: int, most: int, words: int, memory: float) -> int:
-    return GROUP * max(min(-(-replications // GROUP), most // GROUP, int(memory) // (8 * words * GROUP)), 1)
+    return ("--std=c++17", "--fmad=false", *lanes.compile_flags(kernel), *["-DGPUQ_WARP"] * (team > 1), digest)
 
 
 @cache
-def _function(number: int, kernel: type | None, name: str) -> Any:
+def _function(number: int, kernel: type | None, name: str, team: int = 1) -> Any:
     import cupy
 
     with cupy.cuda.Device(number):
         source = (lanes.source_folder() / "device.cu").read_text()
-        return cupy.RawModule(code=source, options=compile_options(kernel)).get_function(name)
+        return cupy.RawModule(code=source, options=compile_options(kernel, team)).get_function(name)
 
 
 class Device:
@@ -54,7 +48,7 @@ class Device:
         self.plans: WeakKeyDictionary[Kernel, Any] = WeakKeyDictionary()
 
     def run_lanes(self, kernel: Kernel) -> Any:
-        return _function(self.number, kernel.struct, "run_lanes")
+        return _function(self.number, kernel.struct, "run_lanes", team_size(kernel))
 
     def address_of(self, kernel: Kernel) -> int:
         """Uploads the plan, once."""
@@ -91,16 +85,21 @@ class Share:
         self.device, self.chosen, self.function = device, chosen, device.run_lanes(kernels[0])
         self.counts, self.taken, self.finished = blocks[chosen, COUNT], 0, 0
         self.target = int(self.counts.sum())
-        words = max(lanes.lane_words(kernel, vector_width=1) for kernel in kernels)
-        self.lanes = lanes_for(self.target, device.lanes, words, device.lane_memory)
-        self.job = np.array([len(chosen) * BLOCK_SIZE, 1, FIRST_BUDGET, words], dtype=np.uint64)
-        own = np.pad(blocks[chosen], ((0, -len(chosen) % _WARP), (0, 0)))
+        layout = layout_of(kernels, self.target, device.lanes, device.lane_memory)
+        self.lanes, self.job = (
+            layout.team * layout.teams,
+            lanes.job(len(chosen) * BLOCK_SIZE, 1, FIRST_BUDGET, layout.words),
+        )
+        own = np.pad(blocks[chosen], ((0, -len(chosen) % WARP), (0, 0)))
         own[:, OFFSET] = np.cumsum(own[:, COUNT]) - own[:, COUNT]
         with device.current:
             self.blocks = cupy.empty(own.shape, dtype=np.int64)
             own[:, PLAN] = np.array([device.address_of(k) - self.blocks.data.ptr for k in kernels])[own[:, PLAN]]
             self.blocks.set(own)
-            self.memory = cupy.zeros(self.lanes * words, dtype=np.float64)
+            self.memory = cupy.empty(layout.teams * layout.words + layout.rooms * layout.room_words, dtype=np.float64)
+            self.taken_rooms = cupy.zeros(layout.rooms + 1, dtype=np.int64)
+            rooms = self.memory.data.ptr + 8 * layout.teams * layout.words
+            self.job[lanes.ROOMS :] = self.taken_rooms.data.ptr, rooms, layout.rooms, layout.room_words
             self.counters = cupy.zeros(2, dtype=np.uint64)
             self.outcomes = cupy.zeros((self.target, 3), dtype=np.float64)
             self.device_job = cupy.empty(len(self.job), dtype=np.uint64)
@@ -116,7 +115,7 @@ class Share:
         with self.device.current:
             taken, self.finished = map(int, self.counters.get())
         self.taken = min(taken, int(self.job[lanes.LIMIT]))
-        took = time.perf_counter() - self.began
+        took, self.job[lanes.RESUMES] = time.perf_counter() - self.began, 1
         self.job[lanes.BUDGET] = lanes.next_budget(int(self.job[lanes.BUDGET]), took, LAUNCH_SECONDS)
 
     def last_taken(self) -> tuple[int, int]:
@@ -136,7 +135,7 @@ class Share:
 
         with self.device.current:
             sums = cupy.empty((len(self.chosen), SUM_WORDS), dtype=np.float64)
-            self.device.sum_blocks((len(self.blocks) // _WARP,), (_WARP,), (self.blocks, self.outcomes, sums))
+            self.device.sum_blocks((len(self.blocks) // WARP,), (WARP,), (self.blocks, self.outcomes, sums))
             return sums.get()
 
     def outcomes_by_block(self) -> list[Array]:

@@ -13,7 +13,7 @@ import numpy as np
 from gpuq.arrays import Array, Integers
 from gpuq.estimators.plan import Kernel
 
-LIMIT, GRAIN, BUDGET, LANE_WORDS = range(4)  # the words of a Job
+LIMIT, GRAIN, BUDGET, LANE_WORDS, RESUMES, ROOMS = range(6)  # the words of a Job; the last has four
 NEXT, FINISHED = range(2)  # the counters
 
 
@@ -48,10 +48,18 @@ def compile_flags(kernel: Any) -> tuple[str, ...]:
     return (*flags, *(f"-DGPUQ_FIELDS_{name}={fields}" for name, fields in structs.items()))
 
 
+def job(limit: int, grain: int, budget: int, words: int) -> Array:
+    """For a first launch, with no rooms."""
+    return np.array([limit, grain, budget, words, 0, 0, 0, 0, 0], dtype=np.uint64)
+
+
+def with_lane(scratch_words: int, vector_width: int = 1) -> int:
+    """Rounded up to whole cache lines."""
+    return -(-(40 + 2 * vector_width + scratch_words) // 16) * 16
+
+
 def lane_words(kernel: Kernel, vector_width: int) -> int:
-    """Memory for one lane, rounded up to whole cache lines."""
-    words = 40 + 2 * vector_width + kernel.scratch_words()
-    return -(-words // 16) * 16
+    return with_lane(kernel.scratch_words(), vector_width)
 
 
 def next_budget(budget: int, seconds: float, aim: float) -> int:

@@ -24,9 +24,9 @@ _WORK_PER_CHECKPOINT = 20  # times as long as writing one takes
 _FIRST_VISIT_SECONDS = 10.0
 _PLANNING_GRACE_SECONDS = 1.0
 _PLAN_BYTES, _MOST_PLANS = 64 * 2**20, 48
-_GROUP_BYTES, _MOST_IN_GROUP = 256 * 2**20, 1024  # of the plans that go to a device together
+_GROUP_BYTES, _MOST_IN_GROUP = 512 * 2**20, 1024  # of the plans that go to a device together
 _GROUP_PLANNING = 0.25  # of the time left; what is planned by then is run first
-_SPARE_WIDTHS = 2  # replications for each lane of a device, so that short ones fill in behind long ones
+_SPARE_WIDTHS = 4  # replications for each lane of a device: the longest of a round takes several times the mean anyway
 
 Group = dict[Level, Plan]
 
@@ -111,10 +111,10 @@ class Loop:
                 break
             if plan is None:
                 self._finish(level)
-            elif not self.workers.width(plan):
+            elif not (width := self.workers.width(plan)):
                 return [{level: plan}, *groups.values()]
             else:
-                groups.setdefault(plan.kernel.struct, {})[level] = plan
+                groups.setdefault((plan.kernel.struct, width), {})[level] = plan
                 held += table_bytes(plan.kernel)
             if held > _GROUP_BYTES or self.over() or time.monotonic() - now > _GROUP_PLANNING * (self.deadline - now):
                 break

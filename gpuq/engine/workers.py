@@ -70,7 +70,7 @@ class LocalWorkers(Workers):
         return bool(self.backend.compiles and plan.kernel.compiled_name and not plan.denominator)
 
     def width(self, plan: Plan) -> int:
-        return self.backend.width * self._sums_in_lanes(plan)
+        return self.backend.width(plan.kernel) * self._sums_in_lanes(plan)
 
     def tally(self, requests: Sequence[Request], pace: Pace) -> list[Array]:
         if not self.width(requests[0].plan):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, is_dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from gpuq.arrays import Array
 from gpuq.estimators.philox import Random
@@ -14,6 +14,13 @@ planning_tick: ContextVar[Tick] = ContextVar("planning_tick", default=lambda: No
 
 class Abandoned(Exception):
     """What a tick raises."""
+
+
+class WarpWords(NamedTuple):
+    """The memory that a warp needs."""
+
+    state: int  # of any replication
+    longest: int  # for the longest path; one that outgrows a warp's own memory takes a room of kernels/rooms.h
 
 
 class Kernel:
@@ -42,6 +49,10 @@ class Kernel:
 
     def scratch_words(self) -> int:
         return 0
+
+    def warp_words(self) -> "WarpWords | None":
+        """None unless a GPU should give each replication a warp, and not a lane: see kernels/team.h."""
+        return None
 
 
 def table_bytes(part: object) -> int:

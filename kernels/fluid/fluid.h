@@ -1,6 +1,6 @@
 // The kernel for every measure of a fluid queue but overflow. Twin of gpuq/families/fluid/twin/replication.py.
 #pragma once
-#include "path.h"
+#include "kernel.h"
 
 struct FluidPlan {
   GPUQ_FIELDS_FluidPlan;

@@ -3,9 +3,10 @@
 #pragma once
 #include "philox.h"
 #include "table.h"
+#include "team.h"
 
 // A set of periods of one state: starts spread evenly over a span, and lengths from a range of a quantile table.
-struct Rectangle {
+struct alignas(16) Rectangle {
   double mean_count, first_start, span, low, width;
   i64 table, member;
   double amount;  // that each adds by the horizon, on average; in planting, the weight with which it is picked
@@ -20,10 +21,14 @@ constexpr int kMostLongPeriods = 256;  // that a path keeps; kMostPerProposal of
 constexpr int kMostPerProposal = 48;
 
 struct LongPeriods {
-  LongPeriod periods[kMostLongPeriods + 1];
+  LongPeriod* periods;  // kMostLongPeriods of them
   int count, planted;
 
-  GPUQ_INLINE void add(LongPeriod period) { periods[count] = period, count += count < kMostLongPeriods; }
+  GPUQ_INLINE void add(LongPeriod period) {
+    if (const int at = team::increment(count); at < kMostLongPeriods) periods[at] = period;
+  }
+
+  GPUQ_INLINE int held() const { return lesser(count, kMostLongPeriods); }
 };
 
 // Consecutive uniforms of one stream.
@@ -88,7 +93,7 @@ struct Planting {
                    -1 - found.count});
       }
     }
-    found.planted = found.count;
+    found.planted = found.count = found.held();
     return {gap_tilt[first_gap[proposal] + gap], ratio, absence};
   }
 

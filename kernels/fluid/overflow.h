@@ -1,7 +1,7 @@
 // The kernel for the chance of any overflow within a horizon. Twin of gpuq/families/fluid/twin/overflow.py; the
 // identity that it rests on opens gpuq/families/fluid/overflow.py.
 #pragma once
-#include "path.h"
+#include "kernel.h"
 
 struct Ages {
   GPUQ_FIELDS_Ages;

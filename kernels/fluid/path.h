@@ -1,303 +1,205 @@
 // One replication of a fluid queue, drawn backward from now. Twin of gpuq/families/fluid/twin/replication.py; the
 // identities that it rests on open gpuq/families/fluid/planner.py.
 #pragma once
-#include "flows.h"
-#include "roster.h"
+#include "planted_path.h"
+#include "replay.h"
+#include "rooms.h"
+#ifdef __CUDACC__
+#include "device/flows.h"
+#include "device/sources.h"
+#else
+#include "host/flows.h"
+#include "host/sources.h"
+#endif
 
-struct Proposals {
-  GPUQ_FIELDS_Proposals;
-
-  // How far a proposal answers for a passage at this time: a tilted draw does so for fewer.
-  GPUQ_INLINE double responsibility(i64 proposal, bool tilted, double time) const {
-    const double* window = &windows[8 * proposal + 4 * tilted];
-    return clamp(lesser((time - window[0]) * window[1], (window[2] - time) * window[3]), 0.0, 1.0);
-  }
-};
-
-// A lane's scratch memory starts with this; the rivals' inputs, the bins and the switches follow.
 // The plan says how a passage is scanned, and how far a path is drawn: see fluid.h and overflow.h.
 template <class Plan>
-struct FluidPath {
+struct FluidPath : PlantedPath<Plan> {
+  typedef PlantedPath<Plan> Base;
   typedef typename Plan::Passage Passage;
-  enum Phase { kPlanting, kOpening, kSources, kFlows, kSumming, kBinning };
-  i64 proposal, phase, scattered, kept;  // the last has a bit for each tag that resampling keeps
-  double forecast, run_chance, reached, span, run_uniform, spare_uniform, pick_uniform, steps;
-  Planted planted;
-  Roster roster;
+  using Base::drawing, Base::forecast, Base::passage, Base::pick_uniform, Base::plant, Base::planted, Base::proposal,
+      Base::queues, Base::rival_count, Base::rival_horizons, Base::run_chance, Base::spare_uniform, Base::weight;
+  enum Phase { kPlanting, kLayingOut, kOpening, kSources, kFlows, kSumming, kBinning };
+  static constexpr double kFill = 0.8;  // of the memory, that a pass aims at if the path does not fit
+  i64 phase, scattered, kept;           // the last has a bit for each tag that resampling keeps
+  double reached, span, steps;
+  Sources sources;
   Flows flows;
-  Drawing drawing;
-  Uniforms uniforms;
-  Passage passage;
-  WindowScan queues[2];  // the score is what the first counts, less what the second does
+#ifdef GPUQ_WARP
+  const double* memory_end;
+  const Rooms* rooms;
+  int room;  // negative for none
+#endif
+
+  GPUQ_INLINE void begin(LongPeriod* periods, Resampler* resampler) {
+    phase = kPlanting, steps = 1, drawing.found.periods = periods, drawing.resampler = resampler;
+  }
 
   GPUQ_INLINE i64 reach(const Plan& plan) const { return plan.reach(proposal, spare_uniform); }
 
-  // The balance heuristic's weight for this proposal, over its share. `excess(rival)` is the input beyond the mean by
-  // that rival's horizon.
-  template <class Excess>
-  GPUQ_INLINE double weight(const Plan& plan, double time, Excess excess) const {
+  // Says whether the rest of the input is to be drawn.
+  GPUQ_INLINE bool open(const Plan& plan, const Random& random, double* rivals) {
+    if (!plant(plan, random)) return false;
     const Proposals& all = plan.proposals;
-    const double known = greater(time * plan.foresight, plan.least_foresight);  // every rival has drawn this far
-    double own = 0, total = 0;
-    for (i64 other = all.first_rival[proposal]; other < all.end_rival[proposal]; ++other) {
-      double claim = all.responsibility(other, false, time);
-      if (claim == 0) continue;
-      const double density =
-          plan.planting.density(other, all.horizon[other], known, drawing.found, [&] { return excess(other); });
-      claim = (density < 0 ? all.responsibility(other, true, time) : claim) * all.share[other] * magnitude(density);
-      total += claim, own = other == proposal ? claim : own;
-    }
-    return own > 0 ? own / total / all.share[proposal] : 0;
-  }
-
-  // Scans the path that has the planted periods on a constant net rate.
-  template <class Scan>
-  GPUQ_INLINE void scan_planted(Scan& scan, double late, const Plan& plan, double net) const {
-    constexpr double sign = Scan::kDirection;
-    const double last = sign > 0 ? late : 0;
-    for (double now = last - late, next; now < last && !scan.decided(); now = next) {
-      double rate = net;
-      next = last;
-      for (int i = 0; i < drawing.found.count; ++i) {
-        const LongPeriod period = drawing.found.periods[i];
-        const double from = sign * (period.start + (sign < 0) * period.length);
-        const double to = sign * (period.start + (sign > 0) * period.length);
-        rate += from <= now && now < to ? plan.planting.surplus[period.member] : 0;
-        next = lesser(next, from > now ? from : to > now ? to : last);
-      }
-      scan.advance(sign * now, sign * next, rate);
-    }
-  }
-
-  GPUQ_INLINE double planted_score(const Plan& plan, double net, double& time) {
-    time = plan.proposals.late[proposal];
-    if (!plan.windowed()) {
-      Local<Passage> scan = passage;
-      plan.open(scan, proposal, 0);
-      scan_planted(scan, plan.foreseen(proposal), plan, net);
-      time = scan.time;
-      return scan.score();
-    }
-    double score = 0;
-    for (int newer = 0; newer < 2 && (score > 0 || !newer); ++newer) {
-      Local<WindowScan> scan = queues[0];
-      scan.open(plan.statistic, newer ? plan.proposals.early[proposal] : time);
-      scan_planted(scan, scan.start, plan, net);
-      score += newer ? -scan.total : scan.total;
-    }
-    return score;
-  }
-
-  // Forecasts the score from the planted periods, and scales the run chance by how much the rest may change it.
-  GPUQ_INLINE void make_forecast(const Plan& plan) {
-    const Proposals& all = plan.proposals;
-    const double typical = all.typical_excess[proposal];
-    double mean = 0, square = 0, most = 0, moment = 0;
-    GPUQ_ROLLED
-    for (i64 node = 0; node < plan.noise_nodes.size; ++node) {
-      const double net = typical - plan.drift + plan.noise_nodes[node] * all.noise[proposal];
-      double time, score = planted_score(plan, net, time);
-      score *= all.responsibility(proposal, false, time);
-      const double weighted = plan.noise_weights[node] * score;
-      mean += weighted, square += weighted * score, moment += weighted * time, most = greater(most, score);
-    }
-    const double least = all.least_doubt[proposal], time = moment / mean;
-    if (most == 0) {
-      forecast = 0, run_chance *= least;
-      return;
-    }
-    most = greater(most, plan.typical_score);
-    run_chance *= square_root(least * least + (square - mean * mean) / (most * most));
-    forecast = mean / all.responsibility(proposal, false, time);
-    const double own = weight(plan, time, [&](i64 other) {
-      double excess = all.typical_excess[proposal] * all.horizon[other];
-      GPUQ_ROLLED
-      for (int i = 0; i < drawing.found.count; ++i) {
-        const LongPeriod period = drawing.found.periods[i];
-        excess += plan.planting.surplus[period.member] * clamp(all.horizon[other] - period.start, 0.0, period.length);
-      }
-      return excess;
+    team::lead([&] {
+      plan.open(passage, proposal, spare_uniform);
+      queues[0].open(plan.statistic, all.late[proposal]), queues[1].open(plan.statistic, all.early[proposal]);
+      run_chance = lesser(run_chance, 1.0), kept = -1, reached = 0, phase = kLayingOut;
     });
-    const double worth = own * planted.ratio * exponential(-planted.absence);
-    forecast *= worth, run_chance *= clamp(worth / plan.typical_weight, plan.least_weight, plan.most_weight);
+    team::share(rival_count(plan), [&](int i) { rivals[i] = plan.drift * rival_horizons(plan)[i]; });
+    return true;
   }
 
-  // Picks a proposal and plants its long periods. Says whether the rest of the input is to be drawn.
-  GPUQ_OUTLINE bool plant(const Plan& plan, const Random& random, double* rivals) {
-    const Proposals& all = plan.proposals;
-    uniforms.open(0);
-    proposal = search(all.cumulative.data(), (int)all.share.size, uniforms.next(random));
-    run_uniform = uniforms.next(random);
-    spare_uniform = uniforms.next(random);
-    planted = plan.planting.plant(proposal, Plan::kRectanglesPerCell, plan.input.quantiles, plan.input.slotted, random,
-                                  uniforms, drawing.found);
-    pick_uniform = uniforms.next(random);
-    forecast = plan.prior_forecast, run_chance = all.run_chance[proposal];
-    if (all.noise[proposal] >= 0 && plan.planting.theta[planted.tilt] == 0) make_forecast(plan);
-    run_chance = lesser(run_chance, 1.0);
-    if (run_uniform >= run_chance) return false;
-    plan.open(passage, proposal, spare_uniform);
-    queues[0].open(plan.statistic, all.late[proposal]), queues[1].open(plan.statistic, all.early[proposal]);
-    for (i64 i = all.end_rival[proposal] - all.first_rival[proposal]; i-- > 0;)
-      rivals[i] = plan.drift * all.horizon[all.first_rival[proposal] + i];
-    kept = -1, reached = 0, span = all.end[reach(plan)];
-    return true;
+  // Says whether the path has memory for its switches. A warp whose own is too small must wait for a room.
+  GPUQ_INLINE bool lay_out(const Plan& plan, const Random& random, double* memory) {
+    team::lead([&] {
+      Switches& switches = drawing.switches;
+      const double expected = plan.proposals.switches[reach(plan)];
+      const i64 bins = plan.proposals.bins[reach(plan)];
+#ifdef GPUQ_WARP
+      switches.lay_out(memory, memory_end - memory, bins);
+      if (expected > kFill * switches.capacity && rooms->count) {
+        if ((room = rooms->take(random.replication)) < 0) return;
+        switches.lay_out(rooms->memory + room * rooms->words, rooms->words, bins);
+      }
+#else
+      switches.lay_out(memory, plan.switch_words, bins);
+#endif
+      span =
+          plan.proposals.end[reach(plan)] * (expected > switches.capacity ? kFill * switches.capacity / expected : 1);
+      phase = kOpening;
+    });
+    return phase == kOpening;
   }
 
   // A pass draws the whole path, and keeps the switches of the next `span` of time. One is enough unless they
   // outnumber the memory.
-  GPUQ_INLINE void open_pass(const Plan& plan, double* rivals) {
+  GPUQ_INLINE void open_pass(const Plan& plan) {
     const Proposals& all = plan.proposals;
-    drawing.horizon = all.horizon[proposal], drawing.end = all.end[reach(plan)];
-    drawing.tilt = planted.tilt, drawing.theta = plan.planting.theta[planted.tilt];
-    drawing.clear();
-    drawing.notable = &all.notable[proposal * plan.input.rates.size];
-    drawing.last_horizon = lesser(all.horizon[all.end_rival[proposal] - 1], drawing.end);
-    drawing.least_resampled = drawing.theta > 0 ? all.least_resampled[proposal] : 1e300;
-    if (drawing.resamples()) drawing.resampler.open(all.late[proposal]);
     Switches& switches = drawing.switches;
-    switches.bins = (Bin*)(rivals + plan.most_rivals), switches.stored = (Switch*)(switches.bins + plan.most_bins + 1);
-    switches.next = (int*)(switches.stored + plan.most_switches), switches.capacity = plan.most_switches;
-    if (plan.input.slotted) span = round_up(span);
-    const double near = reached, far = lesser(reached + span, drawing.end);
-    switches.open(plan.windowed() ? drawing.end - far : near, plan.windowed() ? drawing.end - near : far,
-                  plan.input.stage_edges[1], all.bins[reach(plan)], plan.input.slotted);
-    const Span<double>& constants = plan.input.constant_rates;
-    for (i64 i = 0; i < constants.size && constants[i] < drawing.end; i += 2)
-      drawing.add(switches, constants[i], constants[i + 1]);
-    drawing.found.count = drawing.found.planted;
-    for (int i = 0; i < drawing.found.planted; ++i) {
-      const LongPeriod period = drawing.found.periods[i];
-      drawing.add(switches, period.start, plan.input.rates[period.member]);
-      drawing.add(switches, period.start + period.length, -plan.input.rates[period.member]);
-    }
-    roster.open();
-    phase = kSources;
-  }
-
-  // Adds this pass's part of the net input up to each rival's horizon, and returns the rate at the pass's far end.
-  GPUQ_INLINE double add_inputs(const Plan& plan, const Switches& switches, double* rivals) const {
-    const Proposals& all = plan.proposals;
-    double rate = switches.opening_rate, input = 0, from = switches.low;
-    i64 other = all.first_rival[proposal];
-    const i64 end = all.end_rival[proposal];
-    rivals -= other;
-    while (other < end && all.horizon[other] <= from) ++other;
-    for (i64 bin = 0; bin < switches.bin_count; ++bin) {
-      const double to = switches.edge(bin + 1);
-      for (; other < end && all.horizon[other] <= to; ++other)
-        rivals[other] += input + switches.input_within(bin, rate, from, all.horizon[other]);
-      input += rate * (to - from) + (switches.bins[bin].change * to - switches.bins[bin].moment);
-      rate += switches.bins[bin].change, from = to;
-    }
-    for (; other < end; ++other) rivals[other] += input;
-    return rate;
+    team::lead([&] {
+      drawing.horizon = all.horizon[proposal], drawing.end = all.end[reach(plan)];
+      drawing.tilt = planted.tilt, drawing.theta = plan.planting.theta[planted.tilt];
+      drawing.clear();
+      drawing.notable = &all.notable[proposal * plan.input.rates.size];
+      drawing.last_horizon = lesser(all.horizon[all.end_rival[proposal] - 1], drawing.end);
+      drawing.least_resampled = drawing.theta > 0 ? all.least_resampled[proposal] : 1e300;
+      if (plan.input.slotted) span = round_up(span);
+      const double near = reached, far = lesser(reached + span, drawing.end);
+      switches.open(plan.windowed() ? drawing.end - far : near, plan.windowed() ? drawing.end - near : far,
+                    plan.input.stage_edges[1], plan.input.slotted);
+    });
+    if (drawing.resamples()) drawing.resampler->open(all.late[proposal]);
+    team::lead([&] {
+      const Span<double>& constants = plan.input.constant_rates;
+      for (i64 i = 0; i < constants.size && constants[i] < drawing.end; i += 2)
+        drawing.add(switches, constants[i], constants[i + 1]);
+      drawing.found.count = drawing.found.planted;
+      for (int i = 0; i < drawing.found.planted; ++i) {
+        const LongPeriod period = drawing.found.periods[i];
+        drawing.add(switches, period.start, plan.input.rates[period.member]);
+        drawing.add(switches, period.start + period.length, -plan.input.rates[period.member]);
+      }
+      sources.open();
+      flows.open(&plan.input.flow_ranges[4 * reach(plan) + 2 * (drawing.theta > 0)]);
+      phase = kSources, scattered = 0;
+    });
   }
 
   GPUQ_OUTLINE void resample(const Plan& plan) {
-    Resampler& resampler = drawing.resampler;
+    Resampler& resampler = *drawing.resampler;
     const auto responsibility = [&](double time) { return plan.proposals.responsibility(proposal, true, time); };
-    resampler.promises(plan.statistic, drawing.theta, plan.resampling.slack_per_bend, responsibility);
-    kept = resampler.pick(plan.resampling.defensive_share, pick_uniform, planted.ratio);
+    resampler.promises(drawing.initial_rates, plan.statistic, drawing.theta, plan.resampling.slack_per_bend,
+                       responsibility);
+    team::lead([&] { kept = resampler.pick(plan.resampling.defensive_share, pick_uniform, planted.ratio); });
+  }
+
+  GPUQ_INLINE void scan_windows(const Plan& plan, const Switches& switches) {
+    const double rate = switches.closing_rate();
+    GPUQ_ROLLED
+    for (int newer = 0; newer < 2 && queues[newer].start > switches.low; ++newer) {
+      WindowBounds bounds = {queues[newer].start, plan.statistic.window, queues[newer].content, 0, 0, 0, 1e300};
+      replay(switches, bounds, rate);
+      if (switches.low == 0 && bounds.most < plan.statistic.least_counted) break;
+      Local<WindowScan> scan = queues[newer];
+      scan.statistic = &plan.statistic, scan.fall = -bounds.floor, scan.floor_time = bounds.floor_time;
+      replay(switches, scan, rate);
+      team::lead([&] { queues[newer] = scan; });
+    }
   }
 
   // Scans what a pass kept. Returns true, with the score, once the path is known.
   GPUQ_OUTLINE bool close_pass(const Plan& plan, double* rivals, double& score) {
-    steps += drawing.draws;
+    team::lead([&] { steps += drawing.draws, phase = kOpening; });
     if (drawing.switches.overflowed()) {
-      span *= 0.8 * drawing.switches.capacity / drawing.switches.count;
+      team::lead([&] { span *= kFill * drawing.switches.capacity / drawing.switches.count; });
       score = from_bits(-1);  // NaN, should more switches fall on one instant than the memory holds
       return !(span > greater(1e-12 * reached, plan.input.slotted ? 0.5 : 1e-200));
     }
     const Local<const Switches> switches = drawing.switches;
-    const double* window = &plan.proposals.windows[8 * proposal];
-    double time = plan.proposals.late[proposal];
     score = 0;
     if (plan.windowed()) {
-      const double rate = add_inputs(plan, switches, rivals);
-      for (int newer = 0; newer < 2 && queues[newer].start > switches.low; ++newer) {
-        Local<WindowScan> scan = queues[newer];
-        WindowBounds bounds = {scan.start, plan.statistic.window, scan.content, 0, 0, 0, 1e300};
-        switches.replay(bounds, rate);
-        if (switches.low == 0 && bounds.most < plan.statistic.least_counted) break;
-        scan.statistic = &plan.statistic, scan.fall = -bounds.floor, scan.floor_time = bounds.floor_time;
-        switches.replay(scan, rate);
-        queues[newer] = scan;
-      }
-      score = queues[0].total - queues[1].total;
+      scan_windows(plan, switches);
     } else {
       Local<Passage> scan = passage;
       plan.attach(scan);
-      switches.replay(scan, switches.opening_rate);
-      passage = scan, time = scan.time;
-      if (scan.decided() && !(time > window[0] && time >= 0 && time < window[2])) return true;
-      add_inputs(plan, switches, rivals);
-      score = scan.score();
+      replay(switches, scan, switches.opening_rate);
+      team::lead([&] { passage = scan; });
+      const double* window = &plan.proposals.windows[8 * proposal];
+      if (scan.decided() && !(scan.time > window[0] && scan.time >= 0 && scan.time < window[2])) return true;
     }
-    reached += span;
-    if (switches.count < switches.capacity / 4) span *= 3;
-    if (reached < drawing.end) return false;
-    score *= plan.planting.stands(proposal, drawing.horizon, drawing.found);
-    if (score == 0) return true;
+    const bool is_last = reached + span >= drawing.end;
+    if (is_last) {
+      score = plan.windowed() ? queues[0].total - queues[1].total : passage.score();
+      if (score == 0 || !plan.planting.stands(proposal, drawing.horizon, drawing.found)) return score = 0, true;
+    }
+    switches.add_inputs(rival_horizons(plan), rival_count(plan), rivals);
+    team::lead([&] { reached += span, span *= switches.count < switches.capacity / 4 ? 3 : 1; });
+    if (!is_last) return false;
+    const double time = plan.windowed() ? plan.proposals.late[proposal] : passage.time;
     rivals -= plan.proposals.first_rival[proposal];
     score *= weight(plan, time, [&](i64 other) { return rivals[other]; });
     if (score != 0) score *= planted.ratio * drawing.ratio(plan.proposals.log_factor[proposal]);
     return true;
   }
 
-  // Does a bounded part of a pass, and says whether any is left. A short pass takes one call, so that the lanes of a
-  // warp go through its phases together.
+  // Does a bounded part of a pass, and says whether any is left. A short pass takes one call, so that lanes with paths
+  // of their own go through its phases together.
   GPUQ_INLINE bool advance_pass(const Plan& plan, const Random& random) {
     if (phase == kSources) {
-      if (roster.draw_some(plan.input, plan.planting, random, drawing)) return true;
-      flows.open(&plan.input.flow_ranges[4 * reach(plan) + 2 * (drawing.theta > 0)]);
-      phase = kFlows;
+      if (sources.draw_some(plan.input, plan.planting, random, drawing)) return true;
+      team::lead([&] { phase = kFlows; });
     }
     if (phase == kFlows) {
       if (flows.any_left()) flows.draw_some(plan.input, random, drawing);
       if (flows.any_left()) return true;
       if (drawing.switches.overflowed()) return false;
-      phase = kSumming, scattered = 0;
+      team::lead([&] { phase = kSumming; });
     }
     if (phase == kSumming) {
       if (drawing.resamples() && reached == 0) {
-        if (drawing.resampler.add_some(drawing.switches, scattered)) return true;
+        if (drawing.resampler->add_some(drawing.switches, scattered)) return true;
         resample(plan);
       }
-      drawing.keep((u32)kept);
-      phase = kBinning, scattered = 0;
+      team::lead([&] { drawing.keep((u32)kept), phase = kBinning, scattered = 0; });
+      drawing.switches.clear_bins();
     }
     return drawing.switches.fill_some_bins((u32)kept, scattered);
   }
 
-  GPUQ_INLINE bool step(const Plan& plan, const Random& random, Outcome& outcome) {
-    double* rivals = (double*)(this + 1);
+  GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* rivals, Outcome& outcome) {
     double score = 0;
-    const bool drawn = phase != kPlanting || plant(plan, random, rivals);
+    const bool drawn = phase != kPlanting || open(plan, random, rivals);
     if (drawn) {
-      if (phase <= kOpening) open_pass(plan, rivals);
-      if (advance_pass(plan, random)) return false;
-      phase = kOpening;
-      if (!close_pass(plan, rivals, score)) return false;
+      if (phase == kLayingOut && !lay_out(plan, random, rivals + plan.most_rivals)) return false;
+      if (phase == kOpening) open_pass(plan);
+      if (advance_pass(plan, random) || !close_pass(plan, rivals, score)) return false;
+#ifdef GPUQ_WARP
+      if (room >= 0) rooms->give_back(room);
+#endif
     }
     outcome = {plan.factor * (forecast + (drawn ? (score - forecast) / run_chance : 0)),
                plan.divisor(passage, drawn ? score / run_chance : 0), steps};
     return true;
-  }
-};
-
-template <class OwnPlan>
-struct FluidPathKernel {
-  typedef OwnPlan Plan;
-  typedef FluidPath<Plan> Path;
-  static_assert(sizeof(Path) <= 8 * 2700, "see PATH_WORDS in gpuq/families/fluid/twin/replication.py");
-
-  GPUQ_INLINE void start(const Plan&, const Random&, double* scratch) {
-    Path& path = *(Path*)scratch;
-    path.phase = Path::kPlanting, path.steps = 1;
-  }
-
-  GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* scratch, Outcome& outcome) {
-    return ((Path*)afresh(scratch))->step(plan, random, outcome);
   }
 };

@@ -22,9 +22,8 @@ struct Resampler {
   double promise[kCombinations];
 
   GPUQ_INLINE void open(double last_node) {
-    nodes_per_time = kNodes / last_node;
-    GPUQ_SIMD_ON_HOST
-    for (int at = kTags; at < (kNodes + 2) * kTags; ++at) sums[at] = {0, 0};
+    team::lead([&] { nodes_per_time = kNodes / last_node; });
+    team::share((kNodes + 1) * kTags, [&](int at) { sums[kTags + at] = {0, 0}; });
   }
 
   static GPUQ_INLINE int place(double time, int tag, double per_time) {
@@ -32,7 +31,7 @@ struct Resampler {
   }
 
   GPUQ_INLINE void add(int at, double time, double change) {
-    sums[at] = {sums[at].change + change, sums[at].moment + change * time};
+    team::add(sums[at].change, change), team::add(sums[at].moment, change * time);
   }
 
   GPUQ_OUTLINE bool add_some(const Switches& given, i64& done) {
@@ -53,6 +52,14 @@ struct Resampler {
 
   // Combination c takes from part k the alternative that bit k of c names.
   static GPUQ_INLINE void combine(const double* by_tag, double* totals) {
+    if (team::kSize > 1) {
+      return team::share(kCombinations, [&](int c) {
+        double total = by_tag[kShared];
+        GPUQ_UNROLL
+        for (int part = 0; part < kParts; ++part) total += by_tag[2 * part + (c >> part & 1)];
+        totals[c] = total;
+      });
+    }
     totals[0] = by_tag[kShared];
     GPUQ_UNROLL_ON_HOST
     for (int part = 0; part < kParts; ++part) {
@@ -65,20 +72,18 @@ struct Resampler {
 
   // How much each combination promises. `responsibility(time)` is that of the path's proposal.
   template <class Responsibility>
-  GPUQ_INLINE void promises(const Statistic& wanted, double theta, double slack_per_bend,
+  GPUQ_INLINE void promises(const double* initial_rates, const Statistic& wanted, double theta, double slack_per_bend,
                             Responsibility responsibility) {
     double previous = 0, rise = 0, bends = 0;
     const double upper = wanted.upper, lower = wanted.lower, tolerance = wanted.tolerance;
-    GPUQ_SIMD_ON_HOST
-    for (int tag = 0; tag < kTags; ++tag) by_tag[tag] = sums[tag].change;
+    team::share(kTags, [&](int tag) { by_tag[tag] = initial_rates[tag], sums[tag] = {by_tag[tag], 0}; });
     combine(by_tag, promise);
-    GPUQ_SIMD_ON_HOST
-    for (int c = 0; c < kCombinations; ++c) highest[c] = 0, times[c] = 0, barrier[c] = lower;
+    team::share(kCombinations, [&](int c) { highest[c] = 0, times[c] = 0, barrier[c] = lower; });
     GPUQ_ROLLED
     for (int node = 1; node <= kNodes; ++node) {
       const double time = node / nodes_per_time;
       GPUQ_ROLLED
-      for (int tag = 0; tag < kTags; ++tag) {
+      for (int tag = team::rank(); tag < kTags; tag += team::kSize) {
         Sums &own = sums[node * kTags + tag], earlier = sums[(node - 1) * kTags + tag];
         own = {own.change + earlier.change, own.moment + earlier.moment};
         by_tag[tag] = own.change * time - own.moment;
@@ -86,21 +91,19 @@ struct Resampler {
       combine(by_tag, inputs);
       bends += node > 1 ? magnitude(inputs[0] - previous - rise) : 0;
       rise = inputs[0] - previous, previous = inputs[0];
-      GPUQ_SIMD_ON_HOST
-      for (int c = 0; c < kCombinations; ++c) {
+      team::share(kCombinations, [&](int c) {
         const double before = highest[c], input = inputs[c] > barrier[c] ? inputs[c] : -1e300;
         times[c] = greater(times[c], (input > before + tolerance) & (before <= upper) ? time : 0);
         highest[c] = greater(before, input), barrier[c] = input > lower ? lower : 1e300;
-      }
+      });
     }
     const double per_slack = 1 / (slack_per_bend * bends / (kNodes - 1) + 1e-300);
     const bool is_loss = wanted.kind == Statistic::kLoss;
-    GPUQ_SIMD_ON_HOST
-    for (int c = 0; c < kCombinations; ++c) {
+    team::share(kCombinations, [&](int c) {
       const double beyond = highest[c] - upper,
                    worth = is_loss ? (promise[c] > wanted.rate_tolerance ? promise[c] : 0) : 1;
       promise[c] = worth * responsibility(times[c]) * exponential(lesser(beyond * per_slack, -theta * beyond));
-    }
+    });
   }
 
   // Returns a bit for each tag that is kept, and multiplies `weight` by what makes the pick stand for the mean of all.

@@ -61,9 +61,10 @@ struct WindowBounds {
 
   GPUQ_INLINE bool skips(double from, double to, double change, double stray) {
     if (to >= start) return true;
-    most = greater(most, to < window ? content + greater(change, 0.0) + 2 * stray : 0);
+    if (to < window) most = greater(most, greater(content + greater(change, 0.0), magnitude(change) + stray) + stray);
     content = greater(content + change, greater(change, 0.0) + stray);
-    input += from > start ? 0 : change;
+    if (from > start) return false;  // so `input` counts from the very edge that WindowScan's `fall` does
+    input += change;
     if (to >= window && input < floor) floor = input, floor_time = to;
     return true;
   }
@@ -111,7 +112,7 @@ struct WindowScan {
   }
 
   GPUQ_INLINE double count(double from, double to, double rate, bool active) {
-    const Statistic& wanted = *statistic;
+    const Statistic& wanted = *afresh(statistic);
     const double before = content, span = from - to, level = wanted.upper;
     double after = lesser(before + rate * span, wanted.buffer);
     content = after = wanted.kind == Statistic::kActivity ? active : after > wanted.tolerance ? after : 0;

@@ -1,12 +1,12 @@
 // Draws the periods of the sources that are not planted. Twin of gpuq/families/fluid/twin/sources.py.
 //
 // Period n of a source takes uniform n of that source's own stream, and the row that holds where it starts. So a path
-// is the same in whatever order its periods are drawn: here one by one, or by lockstep.h and alternation.h.
+// is the same in whatever order its periods are drawn: see roster.h.
 #pragma once
 #include "drawing.h"
 
 // The periods of one kind, with lengths from a range of a quantile table. Its true chance is width * chance.
-struct Cell {
+struct alignas(16) Cell {
   double low, width, chance, rate, scale;
   i64 table, context, member;  // the last is negative for a spell of short periods
 };
@@ -46,8 +46,10 @@ struct Course {
 
   // Stage k begins at `second_stage` times 4^(k - 1).
   GPUQ_INLINE u64 stage(double position) const {
-    const double time = clamp(magnitude(position), second_stage / 2, 2 * last_stage);
-    return (u64)(bits_of(time) - backward - bits_of(second_stage / 4)) >> 53;
+    constexpr i64 kDoubling = 1ll << 52;
+    const i64 time = clamp<i64>(bits_of(position) & ~(1ull << 63), bits_of(second_stage) - kDoubling,
+                                bits_of(last_stage) + kDoubling);
+    return (u64)(time - backward - (bits_of(second_stage) - 2 * kDoubling)) >> 53;
   }
 
   // Tilts end within the first stage. They have rows for nodes in the time to go, where the true law has them by stage.
@@ -55,7 +57,7 @@ struct Course {
     const double to_go = horizon - position;
     const u64 own_stage = stage(position), node = (u64)bits_of(to_go + node_offset) >> kNodeShift;
     const double edge = from_bits(bits_of(second_stage) + (i64)((own_stage - backward) << 53));
-    const double stage_end = (edge < second_stage ? 0 : edge > last_stage ? 1e300 : sign * edge);
+    const double stage_end = is_below(edge, second_stage) ? 0 : is_below(last_stage, edge) ? 1e300 : sign * edge;
     const bool before = to_go > 0, by_node = before & (tilted != 0);
     const double guided_limit = horizon - (by_node ? from_bits(node << kNodeShift) - node_offset : 0);
     const u64 index = by_node ? node - ((u64)bits_of(node_offset) >> kNodeShift) : own_stage;
@@ -107,43 +109,33 @@ struct Input {
   }
 
   static GPUQ_INLINE i64 search_from(i64 place, const double* edges, double uniform) {
-    place += edges[place + 1] <= uniform;
-    while (__builtin_expect(edges[place + 1] <= uniform, 0)) ++place;
+    place += !is_below(uniform, edges[place + 1]);
+    while (__builtin_expect(!is_below(uniform, edges[place + 1]), 0)) ++place;
     return place;
   }
 
   GPUQ_INLINE double rounded(double length, i64 table) const {
-    return any_whole && (slotted | quantiles[table].ceil_value) ? greater(round_up(length), (double)slotted) : length;
+    if (!any_whole || !(slotted | quantiles[table].ceil_value)) return length;
+    return slotted && is_below(length, 1) ? 1 : round_up(length);
   }
 
-  // Up to `most` periods, one by one.
-  GPUQ_OUTLINE void draw_periods(const Random random, int most, const Course& course, Source& given,
+  // Takes a source to the end of its next period, and returns the switch with which that begins.
+  GPUQ_INLINE Switch draw_period(double uniform, const Course& course, const Place& place, Source& source,
                                  Drawing& drawing) const {
-    Source source = given;
-    Draws uniforms = {};
-    uniforms.open(source.stream);
-    Local<Switches> switches = drawing.switches;
-    Place place = course.place(source.position);
-    int made = 0;
-    GPUQ_ROLLED
-    for (; made < most && source.position < course.stop; ++made, ++source.draw) {
-      if (source.position >= place.limit) place = course.place(source.position);
-      double uniform = uniforms.uniform(random, source.draw);
-      const Row& row = ((const Row*)rows.data())[place.first_row + source.context];
-      const Cell* cell = (const Cell*)cells.data() + row.first_cell;
-      double stretch = cell->width;
-      if (row.cells > 1) {
-        const i64 picked = search_from(guess(row, (const u16*)guides.data(), uniform), &sums[row.first_sum], uniform);
-        const double* edges = &sums[row.first_sum + picked];
-        cell += picked, stretch = cell->width / (edges[1] - edges[0]), uniform -= edges[0];
-      }
-      const double length = rounded(cell->scale * quantiles[cell->table](cell->low + uniform * stretch), cell->table);
-      const double time = course.sign * source.position;
-      drawing.add(switches, time, course.sign * (cell->rate - source.rate), Resampler::tag_of(source.identity));
-      if (length > course.least_notable) course.note(time, length, cell->member, source.identity, drawing);
-      source.ratio *= stretch * cell->chance;
-      source.advance(*cell, source.position + length, place);
+    const Row& row = ((const Row*)rows.data())[place.first_row + source.context];
+    const Cell* cell = (const Cell*)cells.data() + row.first_cell;
+    double stretch = cell->width;
+    if (row.cells > 1) {
+      const i64 picked = search_from(guess(row, (const u16*)guides.data(), uniform), &sums[row.first_sum], uniform);
+      const double* edges = &sums[row.first_sum + picked];
+      cell += picked, stretch = cell->width / (edges[1] - edges[0]), uniform -= edges[0];
     }
-    given = source, drawing.switches = switches, drawing.draws += made;
+    const double length =
+        rounded(cell->scale * quantiles[cell->table].unrounded(cell->low + uniform * stretch), cell->table);
+    const Switch start = {course.sign * source.position, course.sign * (cell->rate - source.rate)};
+    if (is_below(course.least_notable, length)) course.note(start.time, length, cell->member, source.identity, drawing);
+    source.ratio *= stretch * cell->chance, ++source.draw;
+    source.advance(*cell, source.position + length, place);
+    return start;
   }
 };

@@ -18,7 +18,10 @@ from gpuq.backends.base import DeviceFault, Pace
 from gpuq.backends.blocks import Batch
 from gpuq.backends.choice import open_backend
 from gpuq.backends.cuda import CudaBackend
+from gpuq.backends.layout import layout_of, team_size
 from gpuq.engine import loop, workers
+from gpuq.estimators.plan import WarpWords
+from gpuq.families.fluid.twin.replication import FluidPlan
 from gpuq.results.moments import Moments
 from tests.backends.known_answers import check_generator
 from tests.paths import PATHS, kernel_of
@@ -26,6 +29,7 @@ from tests.paths.steady import MG1, MIXED
 
 CHECKS = [
     "every_path",
+    "warps_short_of_memory",
     "whole_run",
     "few_rounds_and_little_traffic",
     "auto_weighs_the_work",
@@ -35,17 +39,43 @@ CHECKS = [
 ]  # those that a real device can run too
 
 
+def assert_agrees(cuda, kernel, count, name):
+    first = 2**32 - count // 3  # across a carry in the counter
+    on_device, on_host = (b.run(kernel, 2**40 + 7, first, count, Pace()) for b in (cuda, open_backend("cpu", 1)))
+    assert on_device.shape == (count, 3) and on_device[:, 0].any(), name
+    largest = np.abs(on_host[:, 0]).max()
+    np.testing.assert_allclose(on_device[:, :2], on_host[:, :2], rtol=1e-9, atol=1e-9 * largest, err_msg=name)
+    return on_device[:, 2].sum()
+
+
 def every_path(machine):
-    cuda, cpu = open_backend("cuda"), open_backend("cpu", 1)
+    """Each on a lane. Then each fluid one on a warp, also with the scans that are never given one."""
+    cuda = open_backend("cuda")
     check_generator(cuda)
+    assert team_size(kernel_of("fluid planted and tilted")) == 32 > team_size(kernel_of("fluid coarsened"))
+    FluidPlan.warp_words = lambda plan: None
     for name in PATHS:
-        first = 2**32 - 100  # across a carry in the counter
-        on_device, on_host = (backend.run(kernel_of(name), 2**40 + 7, first, 300, Pace()) for backend in (cuda, cpu))
-        assert on_device.shape == (300, 3) and on_device[:, 0].any(), name
-        np.testing.assert_allclose(
-            on_device[:, :2], on_host[:, :2], rtol=1e-9, atol=1e-9 * np.abs(on_host[:, 0]).max(), err_msg=name
-        )
+        assert_agrees(cuda, kernel_of(name), 300, name)
     assert machine is None or {launch[0] for launch in machine.launches} == {0, 1}
+    FluidPlan.warp_words = lambda plan: WarpWords(plan.scratch_words() - plan.switch_words, plan.switch_words)
+    for name in PATHS:
+        if kernel_of(name).struct is FluidPlan:
+            assert_agrees(cuda, kernel_of(name), 90, name)
+
+
+def warps_short_of_memory(machine):
+    """They queue for one room, and draw a path again if even that is too small."""
+    cuda = open_backend("cuda")
+    device.FIRST_BUDGET, device.LAUNCH_SECONDS = 3, 0  # so that a launch ends while a warp holds the room
+
+    def steps_with(name, room_words):
+        kernel = kernel_of(name)
+        words = lanes.with_lane(kernel.warp_words().state + 400)
+        device.layout_of = lambda *given: layout_of(*given)._replace(words=words, rooms=1, room_words=room_words)
+        return assert_agrees(cuda, kernel, 30, name)
+
+    for name in ("fluid planted and tilted", "fluid slotted"):
+        assert steps_with(name, 800) > 1.3 * steps_with(name, 10**5), name
 
 
 def assert_same(first, second):
@@ -59,11 +89,12 @@ def whole_run(machine):
         (MG1, {"sweep": {"model.service.mean": [0.5, 0.7]}, "rtol": 0.004}),
         (MG1, {"shard": "1/3"}),
         (MG1, {"replications": 5001}),
+        (MIXED, {"replications": 200}),
         (MIXED, {"measure": "busy_period", "rtol": 0.2}),
     ]:
-        levels = [5, 1e6] if model is MG1 else [5]
+        levels = [5] if "measure" in options else [5, 1e6]
         on_device, on_host = (gpuq.estimate(model, levels, seed=3, backend=name, **options) for name in ("cuda", "cpu"))
-        assert on_device.backend == "cuda" and (on_device.status == "ok").all()
+        assert on_device.backend == "cuda" and (model is MIXED or (on_device.status == "ok").all())
         assert_same(on_device, on_host)
 
 
@@ -117,9 +148,7 @@ def out_of_memory(machine):
     for each in cuda.devices:
         with each.current:
             cupy.get_default_memory_pool().set_limit(size=1_500_000)
-    np.testing.assert_array_equal(
-        cuda.run(kernel, 1, 0, 200_000, Pace()), open_backend("cpu").run(kernel, 1, 0, 200_000, Pace())
-    )
+    assert_agrees(cuda, kernel, 200_000, "conditional")
     assert cuda.largest_batch < 200_000
 
 

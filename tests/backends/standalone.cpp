@@ -6,7 +6,7 @@
 #include "host.cpp"
 
 int main() {
-  constexpr u64 kBlockWords = sizeof(Block) / 8;
+  constexpr u64 kBlockWords = 8;  // so the plan is aligned
   Job job;
   Block block;
   u64 words, counters[2] = {0, 0};
@@ -16,7 +16,8 @@ int main() {
   std::vector<Outcome> outcomes(block.count);
   if (fread(&input[kBlockWords], 8, words, stdin) != words) return 2;
   *(Block*)input.data() = block;
-  while (counters[1] < block.count) run_one_lane((Block*)input.data(), &job, memory.data(), counters, outcomes.data());
+  for (; counters[1] < block.count; job.resumes = 1)
+    run_one_lane((Block*)input.data(), &job, memory.data(), counters, outcomes.data());
   fwrite(outcomes.data(), sizeof(Outcome), block.count, stdout);
   const Sums sums = sum_block(block, outcomes.data());
   return fwrite(&sums, sizeof sums, 1, stdout) != 1;

@@ -114,8 +114,9 @@ def run_standalone(kernel_name, flags, folder):
     assert kernels
     for name, kernel in kernels.items():
         plan = lanes.pack(kernel)
-        job = np.array([512, 4, 50, lanes.lane_words(kernel, 16), 40, 9, 0, 200, 0, len(plan)], dtype=np.uint64)
-        done = subprocess.run([program], input=job.tobytes() + plan.tobytes(), capture_output=True)
+        job = lanes.job(512, 4, 50, lanes.lane_words(kernel, 16))
+        block = np.array([64, 9, 0, 200, 0, len(plan)], dtype=np.uint64)
+        done = subprocess.run([program], input=job.tobytes() + block.tobytes() + plan.tobytes(), capture_output=True)
         assert (done.returncode, done.stderr.decode()) == (0, ""), name
         outcomes, sums = np.split(np.frombuffer(done.stdout), [600])
         np.testing.assert_array_equal(outcomes.reshape(-1, 3), open_backend("cpu").run(kernel, 9, 0, 200, Pace()))
@@ -152,8 +153,7 @@ def test_threads_follow_the_allocation(monkeypatch):
 @pytest.mark.parametrize("name", ["fluid planted", "fluid loss", "fluid busy", "fluid planted and tilted"])
 def test_a_fluid_path_is_the_same_if_it_does_not_fit_in_memory(name):
     whole, in_passes = (
-        open_backend("cpu").run(replace(kernel_of(name), most_switches=most), 3, 0, 200, Pace())
-        for most in (2**21, 200)
+        open_backend("cpu").run(replace(kernel_of(name), switch_words=most), 3, 0, 200, Pace()) for most in (2**22, 750)
     )
     assert in_passes[:, 2].sum() > 1.5 * whole[:, 2].sum()
     np.testing.assert_allclose(in_passes[:, 0], whole[:, 0], rtol=1e-7, atol=1e-8 * np.abs(whole[:, 0]).max())

@@ -57,12 +57,13 @@ def test_a_home_that_cannot_be_written_does_not_disable_cuda(tmp_path):
 
 
 @pytest.mark.parametrize("architecture", [75, 80, 90, 100, 120])
-@pytest.mark.parametrize("name", KERNELS)
-def test_kernels_compile_without_spills(name, architecture):
+@pytest.mark.parametrize(("name", "team"), [*((name, 1) for name in KERNELS), ("FluidKernel", 32)])
+def test_kernels_compile_without_spills(name, team, architecture):
     from cupy.cuda.compiler import _NVRTCProgram
 
     program, log = _NVRTCProgram((lanes.source_folder() / "device.cu").read_text(), method="cubin"), io.StringIO()
     program.compile(
-        (*device.compile_options(kernel_class(name)), f"-arch=sm_{architecture}", "--ptxas-options=-v"), log_stream=log
+        (*device.compile_options(kernel_class(name), team), f"-arch=sm_{architecture}", "--ptxas-options=-v"),
+        log_stream=log,
     )
     assert re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log.getvalue()) == [("0", "0")]

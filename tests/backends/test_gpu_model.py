@@ -1,6 +1,7 @@
 from experiments.gpu_model.__main__ import modelled
-from experiments.gpu_model.trace import profile
+from experiments.gpu_model.trace import Counts, Warp
 from gpuq import Sum
+from gpuq.backends.blocks import Batch
 from gpuq.estimators.plan import Plan
 from gpuq.families.base import Question
 from gpuq.families.measures import TAIL
@@ -15,7 +16,10 @@ def test_the_trace_sees_lanes_that_part_ways():
     """With no term to draw, every lane starts and ends a replication in each step."""
     plan = make_plan(Question(Sum(terms=LOMAX, count=1), TAIL, 1e6), "conditional")
     assert isinstance(plan, Plan)
-    assert profile(plan.kernel).busy > 0.8 > profile(kernel_of("conditional")).busy > 1 / 32
+    alike, unlike = (
+        Counts(*Warp(Batch(k, 1, 2**20, 512), 1).run()[0]) for k in (plan.kernel, kernel_of("conditional"))
+    )
+    assert alike.busy > 0.8 > unlike.busy > 1 / 32
 
 
 def test_a_run_is_modelled(scenario):

@@ -6,16 +6,17 @@ import os
 import re
 import subprocess
 import tempfile
+from itertools import count
+from pathlib import Path
 
 from gpuq.backends.compiler import cache_folder
 
-PRELUDE = """
+PRELUDE = Path(__file__).with_name("warp.h").read_text()
+PRELUDE += """
 #include <algorithm>
 #include <cmath>
-#include <cstdint>
 #include <cstring>
 #include <limits>
-using Register = uint64_t;
 // Macros, not templates, and a function for each label: a large kernel then compiles in seconds, not minutes.
 #define read_double(r) __builtin_bit_cast(double, (Register)(r))
 #define read_float(r) __builtin_bit_cast(float, (uint32_t)(r))
@@ -24,7 +25,6 @@ using Register = uint64_t;
 #define held_float(v) __builtin_bit_cast(uint32_t, (float)(v))
 #define held_bool(v) ((bool)(v))
 #define at(T, address) (*(T*)(address))
-static void run_from(void* part) { while (part) part = ((void* (*)())part)(); }
 template <class T> static inline T saturated(double x) {
   using Limits = std::numeric_limits<T>;
   return x != x ? 0 : x >= (double)Limits::max() ? Limits::max() : x <= (double)Limits::min() ? Limits::min() : (T)x;
@@ -80,11 +80,11 @@ def address_of(operand):
 
 
 def memory_access(verb, kind, operands):
-    if verb == "atom":
-        place = address_of(operands[1])
+    if verb in ("add", "exch"):
         return (
-            f"{kind} old = at({kind}, {place}); at({kind}, {place}) = old + {bits_of(operands[2])}; "
-            f"{name_of(operands[0])} = old;"
+            f"Register base = {address_of(operands[1])}; {kind} old = at({kind}, base); at({kind}, base) = "
+            f"{'old + ' * (verb == 'add')}read_{kind}({bits_of(operands[2])}); "
+            f"{name_of(operands[0])} = held_{kind}(old);"
         )
     place, registers = (operands[1], operands[0]) if verb == "ld" else operands
     lines = [f"Register base = {address_of(place)};"]
@@ -167,13 +167,40 @@ def expression(verb, options, kind, width, a, b, c, operands):
     }[verb]
 
 
+def after_meeting(opcode, operands):
+    """Only whole warps meet."""
+    whole = f"if ((uint32_t){bits_of(operands[-1])} != ~0u) abort();"
+    if opcode == "shfl.sync.idx.b32":
+        value, source = name_of(operands[0].partition("|")[0]), bits_of(operands[2])
+        return f"{whole} if ({bits_of(operands[3])} != 31) abort(); {value} = met[{source} % kWarp];"
+    return whole + {"bar.warp.sync": "", "vote.sync.ballot.b32": f"{name_of(operands[0])} = ballot();"}[opcode]
+
+
+def with_arrivals(ptx):
+    """A lane stops at a label before each instruction of the whole warp, and after each `pmevent`."""
+    labels = count()
+    ptx = re.sub(
+        r"^\s*(?:(?:shfl|vote)\.sync\S+\s+[^,]+, ([^,]+),|bar\.warp\.sync)",
+        lambda found: f"arrive {found[1] or 0};\n$met_{next(labels)}:\n{found[0]}",
+        ptx,
+        flags=re.MULTILINE,
+    )
+    return re.sub(r"pmevent 0;", lambda found: f"{found[0]}\n$met_{next(labels)}:\n", ptx)
+
+
 def instruction(opcode, operands):
     verb, *options = opcode.split(".")
     if verb in ("bra", "ret"):
         return f"return (void*){name_of(operands[0])};" if operands else "return nullptr;"
+    if verb in ("arrive", "pmevent"):
+        return f"posted[lane] = {bits_of(operands[0])}, stop = {'kMeeting' if verb == 'arrive' else 'kPause'};"
+    if verb in ("membar", "fence"):
+        return ""
+    if "sync" in options:
+        return after_meeting(opcode, operands)
     kind, width = TYPES[options[-1]], int(options[-1][1:]) if options[-1] != "pred" else 1
-    if verb in ("ld", "st") or options[:2] == ["global", "add"]:
-        return memory_access(verb, kind, operands)
+    if verb in ("ld", "st") or (verb == "atom" and options[:-1] in (["global", "add"], ["global", "exch"])):
+        return memory_access(options[1] if verb == "atom" else verb, kind, operands)
     if verb == "mov" and "{" in "".join(operands):
         return packing(operands, width)
     a, b, c = (f"read_{kind}({bits_of(operand)})" for operand in [*operands[1:], "0", "0"][:3])
@@ -195,31 +222,32 @@ def statement(text):
 
 
 def translate(ptx, statement=statement):
-    """Threads run one after another, so they can share one set of registers and one stack frame."""
-    ptx = re.sub(r"//.*", "", ptx)
+    """The lanes of a warp each have a file: their registers, then their stack frames. Warps run one after another."""
+    ptx = with_arrivals(re.sub(r"//.*", "", ptx))
     if ".func" in ptx:
         raise NotImplementedError("PTX function calls")
     registers = dict.fromkeys(
         map(name_of, re.findall(r"%[\w.]+|\w+_param_\d+", ptx) + re.findall(r"\.reg \.\w+\s+(\w+);", ptx))
     )
     registers |= dict.fromkeys(["_ntid_x", "_ctaid_x", "_tid_x"])
-    pieces = [f"static Register registers[{len(registers)}];"]
-    pieces += [f"#define {name} registers[{index}]" for index, name in enumerate(registers)]
+    pieces = [f"#define {name} registers[{index}]" for index, name in enumerate(registers)]
+    words = -(-len(registers) // 8) * 8
     pieces += [f"static void* {name_of(label)}();" for label in re.findall(r"^([$\w]+):", ptx, re.MULTILINE)]
     for name, size in re.findall(r"\.local \.align.*\s(\w+)\[(\d+)\];", ptx):
-        pieces.append(f"alignas(64) static char {name}_bytes[{size}]; static Register {name} = (Register){name}_bytes;")
+        pieces.append(f"#define {name} ((Register)(registers + {words}))")
+        words += -(-int(size) // 64) * 8
+    pieces.append(f"alignas(64) static Register files[kWarp * {words}];")
     for name, parameters, body in re.findall(r"\.entry (\w+)\((.*?)\)[^{]*\{(.*?)\n\}", ptx, re.DOTALL):
-        bound = [f"{word} = arguments[{index}];" for index, word in enumerate(re.findall(r"\w+_param_\d+", parameters))]
         pieces += [
             f"static void* {name}_start() {{",
             *(statement(" ".join(text.split())) for text in re.findall(r"\s*([{}]|[$\w]+:|[^;]+;)", body)),
             "return nullptr; }",
-            f"static void {name}_thread(Register threads, Register block, Register thread, Register* arguments) {{",
-            *bound,
-            f"_ntid_x = threads, _ctaid_x = block, _tid_x = thread; run_from((void*){name}_start); }}",
             f'extern "C" void {name}(unsigned blocks, unsigned threads, Register* arguments) {{',
-            f"for (unsigned i = 0; i < blocks * threads; ++i) {name}_thread(threads, i / threads, i % "
-            f"threads, arguments); }}",
+            "for (unsigned first = 0; first < blocks * threads; first += kWarp)",
+            f"run_warp(files, {words}, std::min<int>(threads, kWarp), [&](int i) {{",
+            *(f"{word} = arguments[{at}];" for at, word in enumerate(re.findall(r"\w+_param_\d+", parameters))),
+            "_ntid_x = threads, _ctaid_x = first / threads, _tid_x = first % threads + i;",
+            f"return (void*){name}_start; }}); }}",
         ]
     return "\n".join(pieces)
 

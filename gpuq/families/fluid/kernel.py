@@ -19,7 +19,7 @@ from gpuq.families.fluid.roulette import allocate, forecast_of, redraws
 from gpuq.families.fluid.survey import NEVER
 from gpuq.families.fluid.twin import scans
 from gpuq.families.fluid.twin.long_periods import AMOUNT, MEAN_COUNT
-from gpuq.families.fluid.twin.replication import FluidPlan, Proposals
+from gpuq.families.fluid.twin.replication import FluidPlan, Proposals, room_for, words_for
 from gpuq.families.fluid.twin.resampling import Resampling
 from gpuq.families.measures import ACTIVITY_PERIOD, BUSY_PERIOD, PMF, TAIL, TAIL_AT_ONSET
 
@@ -85,7 +85,7 @@ def statistic_of(question: Question[Fluid], goal: Goal) -> scans.Statistic:
 
 def _most_switches(events: Array, drawn: Array) -> int:
     """The least memory with which drawing the longer paths again, once for each part that fits, adds little work."""
-    sizes = np.unique(np.minimum(1.5 * events + 256, tuning.MOST_SWITCHES))
+    sizes = np.unique(room_for(events))
     redrawn = redraws(events, sizes[:, None]) @ (drawn * events)
     return int(sizes[np.argmax(redrawn <= max(tuning.REDRAWN_WORK * drawn @ events, redrawn[-1]))])
 
@@ -158,9 +158,7 @@ def build_kernel(
     forecasts = [forecast_of(goal, *pair, statistic.silent_rate) for pair in zip(proposals, events, strict=True)]
     shares, run_chance, least_doubt, drawn = allocate(goal, proposals, forecasts, events)
     least_resampled = np.array([_least_resampled(design, *pair) for pair in zip(proposals, events, strict=True)])
-    most_switches = _most_switches(
-        reach_events * np.repeat(1 + np.isfinite(least_resampled), len(chances)), np.outer(drawn, reach_chances).ravel()
-    )
+    switches = reach_events * np.repeat(1 + np.isfinite(least_resampled), len(chances))
     numbering = number_tilts(proposals)
     planting = pack_planting(goal, proposals, numbering, tilts)
     thresholds = planting.members[..., 0]
@@ -174,9 +172,7 @@ def build_kernel(
         else 0.0
         for p in proposals
     ]
-    bins = np.clip(np.minimum(reach_events, most_switches) / tuning.SWITCHES_PER_BIN, 3, tuning.MOST_BINS).astype(
-        np.int64
-    )
+    bins = np.clip(reach_events / tuning.SWITCHES_PER_BIN, 3, tuning.MOST_BINS).astype(np.int64)
     return FluidPlan(
         input=pack_input(goal, grid, stages, proposals, ends, numbering, tilts),
         planting=planting,
@@ -200,6 +196,7 @@ def build_kernel(
             typical_excess=np.array([forecast.excess for forecast in forecasts]),
             least_resampled=least_resampled,
             bins=bins,
+            switches=switches,
             events=events,
         ),
         statistic=statistic,
@@ -216,6 +213,5 @@ def build_kernel(
         foresight=foresight,
         least_foresight=least_foresight,
         most_rivals=int((end_rival - first_rival).max()),
-        most_bins=int(bins.max()),
-        most_switches=most_switches,
+        switch_words=words_for(_most_switches(switches, np.outer(drawn, reach_chances).ravel())),
     )

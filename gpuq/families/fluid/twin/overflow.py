@@ -38,6 +38,9 @@ class OverflowPlan(FluidPlan):
     compiled_name, header = "OverflowKernel", "fluid/overflow.h"
     ages: Ages
 
+    def warp_words(self) -> None:
+        """Its queues are often empty, and no bin can then be skipped."""
+
     def _reach(self, proposal: Array, spare_uniform: Array) -> Array:
         chances = self.ages.chances
         return np.asarray(proposal * len(chances) + (spare_uniform[:, None] < chances[1:]).sum(axis=1))

@@ -7,16 +7,27 @@ import numpy as np
 
 from gpuq.arrays import Array, Integers, ragged_range
 from gpuq.estimators.philox import Random
-from gpuq.estimators.plan import Kernel, Tick
+from gpuq.estimators.plan import Kernel, Tick, WarpWords
+from gpuq.families.fluid import tuning
 from gpuq.families.fluid.twin.drawing import Drawing
 from gpuq.families.fluid.twin.flows import draw_flows
 from gpuq.families.fluid.twin.long_periods import LongPeriods, Planted, Planting, Uniforms
 from gpuq.families.fluid.twin.resampling import TAGS, Resampling, tag_of
-from gpuq.families.fluid.twin.scans import Statistic, Stretches, Switches, inputs_by, sort_switches
+from gpuq.families.fluid.twin.scans import TAIL, Statistic, Stretches, Switches, inputs_by, sort_switches
 from gpuq.families.fluid.twin.sources import Input
 
 PATH_WORDS = 2700  # holds a FluidPath
 _EVENTS_AT_ONCE = 5e5  # bounds the twin's memory
+
+
+def room_for(switches: Array) -> Array:
+    """The memory, in switches, that nearly always holds a path with this many expected."""
+    return np.minimum(1.5 * switches + 256, tuning.MOST_SWITCHES)
+
+
+def words_for(switches: float) -> int:
+    """With their bins."""
+    return int(2.5 * switches + 4 * min(switches / tuning.SWITCHES_PER_BIN, tuning.MOST_BINS)) + 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +51,12 @@ class Proposals:
     typical_excess: Array
     least_resampled: Array  # under a tilt, flows that add this much are drawn twice, and all sources; infinite for none
     bins: Integers  # by reach
+    switches: Array  # expected, by reach, with those that are drawn twice
     events: Array  # expected
+
+    def drawn_shares(self) -> Array:
+        """The share of all replications that are drawn in full whatever their forecast."""
+        return self.share * np.minimum(self.run_chance * np.where(self.noise < 0, 1, self.least_doubt), 1)
 
     def rivals(self, proposal: Array) -> tuple[Array, Array]:
         """Pairs of a position in `proposal` and one of its rivals."""
@@ -72,11 +88,18 @@ class FluidPlan(Kernel):
     foresight: float  # every rival knows a path up to this multiple of its passage time,
     least_foresight: float  # and up to this time
     most_rivals: int
-    most_bins: int
-    most_switches: int
+    switch_words: int  # of a lane
 
     def scratch_words(self) -> int:
-        return PATH_WORDS + self.most_rivals + 4 * (self.most_bins + 1) + 5 * self.most_switches // 2 + 1
+        return PATH_WORDS + self.most_rivals + self.switch_words
+
+    def warp_words(self) -> WarpWords | None:
+        """A warp draws periods side by side, but sorts them one by one: so only if most bins can be skipped."""
+        every, skips = self.proposals, not self.statistic.windowed or self.statistic.kind == TAIL
+        work = every.drawn_shares() * every.events
+        if not skips or work @ every.events < tuning.LEAST_WARP_EVENTS * (work.sum() + tuning.FORECAST_EVENTS):
+            return None
+        return WarpWords(PATH_WORDS + self.most_rivals, words_for(room_for(every.switches).max()))
 
     def batch_size(self) -> int:
         drawn = self.proposals.events * np.minimum(self.proposals.run_chance, 1)

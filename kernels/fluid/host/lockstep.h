@@ -1,7 +1,7 @@
 // The host draws one period for each of many sources at a time, in stages, so that it can use its vectors.
 #pragma once
+#include "../sources.h"
 #include "lengths.h"
-#include "sources.h"
 
 struct Lockstep {
   static constexpr int kMost = kMostLengths, kPairs = 16;

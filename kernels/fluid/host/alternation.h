@@ -1,7 +1,7 @@
 // The host draws many periods of one source at once where two kinds take turns under their true law, as they do for
 // most on/off sources.
 #pragma once
-#include "sources.h"
+#include "../sources.h"
 
 struct Alternation {
   static constexpr int kPairs = 16;

@@ -2,7 +2,7 @@
 #pragma once
 #include "table.h"
 
-constexpr int kMostLengths = kVectorWidth > 1 ? 64 : 1;
+constexpr int kMostLengths = 64;
 
 struct Lengths {
   alignas(64) double uniforms[kMostLengths], values[kMostLengths];

@@ -1,0 +1,96 @@
+// Gives a scan a path's stretches of constant rate, in the scan's own direction, until it is decided. Only the bins
+// that it does not skip are sorted.
+//
+// `scan.skips(from, to, input, stray)` is told the net input from one time to another, and how far it may stray from
+// the range between its two ends.
+#pragma once
+#include "switches.h"
+
+template <class Scan>
+struct Replay {
+  static constexpr double kSign = Scan::kDirection;  // times are multiplied by it, so that they rise
+  const Switches& switches;
+  Scan& scan;
+  double rate;  // as the next bin begins
+
+  struct Crossing {
+    Bin bin;
+    double now, end;
+
+    GPUQ_INLINE double input(double rate) const { return rate * (end - now) + (kSign * bin.change * end - bin.moment); }
+
+    // The net input strays from its chord by at most a quarter of the width times the rate's variation.
+    GPUQ_INLINE double stray() const { return (end - now) * bin.variation / 4; }
+  };
+
+  GPUQ_INLINE Crossing crossing(int passed) const {
+    const i64 index = kSign > 0 ? passed : switches.bin_count - 1 - passed;
+    return {switches.bins[index], kSign * switches.edge(index + (kSign < 0)),
+            kSign * switches.edge(index + (kSign > 0))};
+  }
+
+  // Picks the earliest switch that is left, again and again: a bin has few.
+  GPUQ_INLINE void sort_and_advance(i64 first, double now, double end) {
+    for (double inner = rate, applied = -1e300, until = 0; applied < end && !scan.decided(); applied = until) {
+      double change = 0;
+      until = end;
+      for (i64 at = first; at >= 0; at = switches.next[at]) {
+        const Switch own = switches.stored[at];
+        const double time = lesser(kSign * own.time, end);
+        const double candidate = time + (1e300 - keep_if_above(1e300, time, applied));
+        const double earlier = lesser(candidate, until);
+        change = (change - keep_if_above(change, until, earlier)) +
+                 (own.change - keep_if_above(own.change, candidate, earlier));
+        until = earlier;
+      }
+      if (until > now) scan.advance(kSign * now, kSign * until, inner), now = until;
+      inner += kSign * change;
+    }
+  }
+
+  // Says whether the scan skipped the bin.
+  GPUQ_INLINE bool cross_one(int passed) {
+    const Crossing own = crossing(passed);
+    const bool skipped = scan.skips(kSign * own.now, kSign * own.end, own.input(rate), own.stray());
+    if (!skipped) sort_and_advance(own.bin.first, own.now, own.end);
+    rate += kSign * own.bin.change;
+    return skipped;
+  }
+
+  // Lane i asks a copy of the scan to skip the next i + 1 bins as one. Returns the most that it does skip.
+  GPUQ_INLINE int skip_many(int passed) {
+    const int left = (int)switches.bin_count - passed;
+    const Crossing own = crossing(passed + lesser(team::rank(), left - 1));
+    const double later_rate = rate + team::running_sum(kSign * own.bin.change);
+    const double own_input = own.input(team::of_previous(later_rate, rate)), input = team::running_sum(own_input);
+    const double above = team::running_most(input - lesser(own_input, 0.0) + own.stray()) - greater(input, 0.0);
+    const double below = team::running_most(greater(own_input, 0.0) - input + own.stray()) + lesser(input, 0.0);
+    const double from = kSign * team::from(0, own.now), stray = greater(above, below);
+    Scan copy = scan;
+    const u32 votes = team::vote(team::rank() < left && copy.skips(from, kSign * own.end, input, stray));
+    if (!votes) return 0;
+    const int last = team::last(votes);
+    scan.skips(from, kSign * team::from(last, own.end), team::from(last, input), team::from(last, stray));
+    rate = team::from(last, later_rate);
+    return last + 1;
+  }
+
+  GPUQ_INLINE void run() {
+    bool many = false;
+    GPUQ_ROLLED
+    for (int passed = 0; passed < switches.bin_count && !scan.decided();) {
+      if (team::kSize > 1 && many) {
+        const int skipped = skip_many(passed);
+        passed += skipped, many = skipped == team::kSize;
+      } else {
+        many = cross_one(passed++);
+      }
+    }
+  }
+};
+
+// `rate` is the one at the end where the scan starts.
+template <class Scan>
+GPUQ_INLINE void replay(const Switches& switches, Scan& scan, double rate) {
+  Replay<Scan>{switches, scan, rate}.run();
+}
