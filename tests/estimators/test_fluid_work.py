@@ -5,7 +5,6 @@ import numpy as np
 from gpuq import Fluid, OnOff, laws
 from gpuq.families.base import Question
 from gpuq.families.fluid import tuning
-from gpuq.families.fluid.kernel import drawn_shares
 from gpuq.families.fluid.planner import fluid_plan
 from gpuq.families.fluid.roulette import redraws
 from gpuq.families.measures import TAIL
@@ -20,7 +19,7 @@ def plan_at(model, level):
 
 def test_a_lane_has_room_for_the_paths_of_minor_proposals():
     kernel = plan_at(LINK._replace(sources=[SOURCES._replace(count=20)]), 1000).kernel
-    work = drawn_shares(kernel) * kernel.proposals.events
+    work = kernel.proposals.drawn_shares() * kernel.proposals.events
     assert work @ redraws(kernel.proposals.events, kernel.most_switches) < 0.3 * work.sum()
 
 

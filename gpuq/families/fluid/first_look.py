@@ -15,7 +15,7 @@ from gpuq.estimators.plan import planning_tick
 from gpuq.families.base import Question
 from gpuq.families.fluid import tuning
 from gpuq.families.fluid.design import Design, design_for
-from gpuq.families.fluid.kernel import LookBack, build_kernel, drawn_shares, statistic_of
+from gpuq.families.fluid.kernel import LookBack, build_kernel, statistic_of
 from gpuq.families.fluid.lasting import crossing_time, has_slow_states
 from gpuq.families.fluid.model import Fluid
 from gpuq.families.fluid.proposals import UNTILTED
@@ -62,12 +62,12 @@ class FirstLook:
     @cached_property
     def drawn(self) -> float:
         """The share of the paths that are drawn whatever their forecast."""
-        return float(drawn_shares(self._short).sum())
+        return float(self._short.proposals.drawn_shares().sum())
 
     @cached_property
     def events(self) -> float:
         """What a path costs that is drawn."""
-        drawn = drawn_shares(self._short)
+        drawn = self._short.proposals.drawn_shares()
         return float(tuning.FORECAST_EVENTS + drawn @ self._short.proposals.events / drawn.sum())
 
     @property
@@ -93,7 +93,7 @@ class FirstLook:
         """The replications of a look with so many times the usual work."""
         if (kernel := self._rough) is None:
             return 0
-        events, (fewest, most) = drawn_shares(kernel) @ kernel.proposals.events + 1, tuning.RATE_PILOT_RANGE
+        events, (fewest, most) = kernel.proposals.drawn_shares() @ kernel.proposals.events + 1, tuning.RATE_PILOT_RANGE
         return int(np.clip(times * tuning.RATE_PILOT_EVENTS / events, fewest, times * most))
 
     def _scores(self, ages: float, count: int) -> Array:

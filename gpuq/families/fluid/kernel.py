@@ -119,17 +119,9 @@ class LookBack(NamedTuple):
     end: float = math.inf  # of any path
 
 
-def drawn_shares(kernel: FluidPlan) -> Array:
-    """By proposal, the share of all replications that are drawn in full whatever their forecast."""
-    proposals = kernel.proposals
-    return proposals.share * np.minimum(
-        proposals.run_chance * np.where(proposals.noise < 0, 1, proposals.least_doubt), 1
-    )
-
-
 def first_round(kernel: FluidPlan) -> int:
     """The replications before a run may stop."""
-    drawn = drawn_shares(kernel)
+    drawn = kernel.proposals.drawn_shares()
     affordable = np.clip(tuning.PILOT_EVENTS * 100 / (drawn @ kernel.proposals.events), 1000, 16_384)
     return int(max(affordable, tuning.PILOT_PATHS / drawn.sum()))
 

@@ -28,7 +28,7 @@ from gpuq.families.fluid import tuning
 from gpuq.families.fluid.design import BLIND, TOO_LONG, Design, counting_design, design_for
 from gpuq.families.fluid.direct import direct_plan, is_overrun
 from gpuq.families.fluid.goal import Goal
-from gpuq.families.fluid.kernel import build_kernel, drawn_shares, first_round, statistic_of
+from gpuq.families.fluid.kernel import build_kernel, first_round, statistic_of
 from gpuq.families.fluid.members import extra_returns
 from gpuq.families.fluid.model import Fluid
 from gpuq.families.fluid.proposals import UNTILTED
@@ -53,7 +53,7 @@ def _busy_period_rate(goal: Goal, numerator: FluidPlan, crude: bool) -> tuple[Fl
         design = design_for(replace(goal, measure=PMF, level=0.0), crude=False)
         return build_kernel(design, replace(statistic, window=design.goal.window), 1.0), design.bias
     # With its mean roughly known, it need be drawn only often enough to cost about as much as the numerator.
-    cost = tuning.FORECAST_EVENTS + drawn_shares(numerator) @ numerator.proposals.events
+    cost = tuning.FORECAST_EVENTS + numerator.proposals.drawn_shares() @ numerator.proposals.events
     proposals = replace(
         kernel.proposals, run_chance=np.clip(cost / 3 / events[0], 2e-3, 1) * (events[0] / events) ** tuning.COST_POWER
     )
@@ -67,7 +67,10 @@ def _to_meet_clusters(goal: Goal, kernel: FluidPlan) -> float:
     traffic, window = goal.traffic, kernel.statistic.window
     excess = sum(2 * g.count * g.starts @ np.maximum(extra_returns(g, window) - 1, 0) for g in traffic.groups)
     return float(
-        tuning.PATHS_PER_CLUSTERING * excess / (traffic.events_per_time**2 * window) / drawn_shares(kernel).sum()
+        tuning.PATHS_PER_CLUSTERING
+        * excess
+        / (traffic.events_per_time**2 * window)
+        / kernel.proposals.drawn_shares().sum()
     )
 
 
@@ -78,7 +81,7 @@ def _unaimed(design: Design, kernel: FluidPlan) -> tuple[float, float]:
     if chance < max(1 / tuning.UNAIMED_PATIENCE, tuning.NEGLIGIBLE_LUCK * design.sure):
         return 0.0, chance
     natural = [p.planting is None and p.columns[0] == UNTILTED and not p.corrects for p in design.proposals]
-    return kernel.factor / float(drawn_shares(kernel)[natural].sum()), 0.0
+    return kernel.factor / float(kernel.proposals.drawn_shares()[natural].sum()), 0.0
 
 
 def _unmet_bursts(goal: Goal, kernel: FluidPlan) -> tuple[float, float]:
@@ -93,7 +96,7 @@ def _unmet_bursts(goal: Goal, kernel: FluidPlan) -> tuple[float, float]:
         outlasting = member.law.mean * float(member.law.excess.sf(filling))
         loss = kernel.factor * (goal.window or 1) * starts * outlasting * member.surplus
         met = starts * (outlasting + goal.window * float(member.law.sf(filling)))
-        met *= drawn_shares(kernel)[proposals.late >= min(2 * filling, proposals.late.max())].max()
+        met *= kernel.proposals.drawn_shares()[proposals.late >= min(2 * filling, proposals.late.max())].max()
         if met < 1 / tuning.UNAIMED_PATIENCE:
             unmet += loss
         else:
@@ -112,7 +115,11 @@ def _affordable(question: Question[Fluid], goal: Goal, factor: float, crude: boo
         except OutOfReach:
             continue
         kernel = build_kernel(design, statistic_of(question, design.goal), factor)
-        work = float(drawn_shares(kernel) @ kernel.proposals.events) if design.bias <= tuning.MOST_BIAS else math.inf
+        work = (
+            float(kernel.proposals.drawn_shares() @ kernel.proposals.events)
+            if design.bias <= tuning.MOST_BIAS
+            else math.inf
+        )
         if best is None or work < least_work / tuning.LEAST_COARSER_GAIN:
             best, least_work = (design, kernel), work
     if best is None:
