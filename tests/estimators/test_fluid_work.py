@@ -6,7 +6,7 @@ from gpuq import Fluid, OnOff, laws
 from gpuq.families.base import Question
 from gpuq.families.fluid import tuning
 from gpuq.families.fluid.planner import fluid_plan
-from gpuq.families.fluid.roulette import redraws
+from gpuq.families.fluid.twin.replication import words_for
 from gpuq.families.measures import TAIL
 
 SOURCES = OnOff(count=25, peak_rate=2, on=laws.DiscretePareto(alpha=3), off=laws.Geometric(p=0.05))
@@ -20,7 +20,7 @@ def plan_at(model, level):
 def test_a_lane_has_room_for_the_paths_of_minor_proposals():
     kernel = plan_at(LINK._replace(sources=[SOURCES._replace(count=20)]), 1000).kernel
     work = kernel.proposals.drawn_shares() * kernel.proposals.events
-    assert work @ redraws(kernel.proposals.events, kernel.most_switches) < 0.3 * work.sum()
+    assert work @ [words_for(events) > kernel.switch_words for events in kernel.proposals.events] < 0.1 * work.sum()
 
 
 def test_a_dear_stage_spends_the_error_that_earlier_ones_left(monkeypatch):
