@@ -133,7 +133,7 @@ PILOT_EVENTS = 1e5  # for a first look at the rate of busy periods; a first roun
 
 # Memory of a lane.
 SWITCHES_PER_BIN, MOST_BINS = 3, 2**16
-MOST_SWITCHES = 2**21  # 45 MB; a longer path is drawn once for each part that fits
+MOST_SWITCHES = 2**22  # 86 MB; a longer path is drawn once for each part that fits
 REDRAWN_WORK = 0.1  # the share by which that may add to the work; more: less memory, so more lanes on a GPU
 LEAST_WARP_EVENTS = 200  # where the work lies in longer paths than this, a GPU gives each path a warp
 
