@@ -9,17 +9,18 @@ The jobs are drawn as the terms of a stratified sum (sum/kernel.py). A ranked st
 draws it once in each of several pieces of its range. An unranked one draws all n.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from gpuq.arrays import Array
 from gpuq.estimators.philox import Random
 from gpuq.estimators.plan import Kernel, Tick
 from gpuq.families.sum.kernel import TRUE_LAW, SumPlan
 
-FIRST_PEAKS = stats.poisson.pmf(np.arange(256), np.arange(256))  # beyond, Stirling's series is good to 2e-10
+# Beyond these, Stirling's series is good to 2e-10.
+FIRST_PEAKS = np.array([n**n / math.factorial(n) * math.exp(-n) for n in range(256)])
 
 
 def poisson_peak(count: Array) -> Array:

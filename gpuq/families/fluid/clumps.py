@@ -18,9 +18,10 @@ from gpuq.arrays import Array, geometric_grid
 from gpuq.families.fluid import tuning
 from gpuq.families.fluid.lasting import crossing_time, fills, lasting_count, lasting_sets, remembered, rhythms
 from gpuq.families.fluid.members import Member
+from gpuq.families.fluid.outlook import NEVER
 from gpuq.families.fluid.proposals import Refinement
 from gpuq.families.fluid.rises import RiseGoal
-from gpuq.families.fluid.survey import NEVER, Survey
+from gpuq.families.fluid.survey import Survey
 from gpuq.tables.tabulated import Tabulated
 
 _LAG_RATIO, _VALUE_RATIO = 2.0, 1.04

@@ -19,9 +19,10 @@ from gpuq.families.fluid.coarsening import (
     plan_stages,
 )
 from gpuq.families.fluid.goal import Goal
+from gpuq.families.fluid.outlook import NEVER
 from gpuq.families.fluid.proposals import UNTILTED, Horizon, Proposal, Refinement, natural, sensitivity, untilted
 from gpuq.families.fluid.shares import weigh
-from gpuq.families.fluid.survey import NEVER, Survey, TimeGrid
+from gpuq.families.fluid.survey import Survey, TimeGrid
 from gpuq.families.fluid.tilting import Tilts
 from gpuq.families.fluid.traffic import Traffic
 from gpuq.families.fluid.unbroken import busy_by_luck

@@ -17,8 +17,9 @@ from gpuq.families.fluid.coarsening import Sensitivity, Stage, Stages, coarse_st
 from gpuq.families.fluid.design import TOO_LONG, Design
 from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.lasting import crossing_time, remembered
+from gpuq.families.fluid.outlook import Band, Outlook
 from gpuq.families.fluid.proposals import natural
-from gpuq.families.fluid.survey import Band, Outlook, TimeGrid
+from gpuq.families.fluid.survey import TimeGrid
 from gpuq.families.fluid.twin.replication import FluidPlan
 
 _REPEATS = 4  # of the time that a look has tried: the ratio between looks, and the time that is then simulated

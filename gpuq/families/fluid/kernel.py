@@ -13,10 +13,10 @@ from gpuq.families.fluid.coarsening import FOREVER
 from gpuq.families.fluid.design import Design
 from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.model import Fluid
+from gpuq.families.fluid.outlook import NEVER
 from gpuq.families.fluid.packing import number_tilts, pack_input, pack_planting
 from gpuq.families.fluid.proposals import UNTILTED, Proposal
 from gpuq.families.fluid.roulette import allocate, forecast_of, redraws
-from gpuq.families.fluid.survey import NEVER
 from gpuq.families.fluid.twin import scans
 from gpuq.families.fluid.twin.long_periods import AMOUNT, MEAN_COUNT
 from gpuq.families.fluid.twin.replication import FluidPlan, Proposals, room_for, words_for

@@ -10,9 +10,10 @@ from gpuq.arrays import Array
 from gpuq.families.fluid.coarsening import Stages
 from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.members import by_group
+from gpuq.families.fluid.outlook import Band
 from gpuq.families.fluid.proposals import UNTILTED, Proposal
 from gpuq.families.fluid.rows import Flows, Rows, long_uniforms, staged_cells
-from gpuq.families.fluid.survey import Band, TimeGrid
+from gpuq.families.fluid.survey import TimeGrid
 from gpuq.families.fluid.tilting import Tilts
 from gpuq.families.fluid.twin.long_periods import Planting
 from gpuq.families.fluid.twin.sources import BEFORE_PLANTED, ROLES, UNPLANTED, Input

@@ -12,8 +12,9 @@ from gpuq.arrays import Array
 from gpuq.families.fluid import tuning
 from gpuq.families.fluid.coarsening import Sensitivity, Stage, coarse_stage, exact_stage
 from gpuq.families.fluid.goal import Goal, Target
+from gpuq.families.fluid.outlook import NEVER, Band, Outlook
 from gpuq.families.fluid.planting import Planting, plan_planting
-from gpuq.families.fluid.survey import NEVER, Band, Outlook, Survey, TimeGrid
+from gpuq.families.fluid.survey import Survey, TimeGrid
 from gpuq.families.fluid.tilting import Tilts, cell_ratio, tilted_moves
 
 UNTILTED = -1

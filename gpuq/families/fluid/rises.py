@@ -12,8 +12,9 @@ from gpuq.families.fluid import tuning
 from gpuq.families.fluid.goal import Goal, Target
 from gpuq.families.fluid.lasting import crossing_time, lasting_sets
 from gpuq.families.fluid.members import Member
+from gpuq.families.fluid.outlook import NEVER
 from gpuq.families.fluid.proposals import Refinement
-from gpuq.families.fluid.survey import NEVER, Survey
+from gpuq.families.fluid.survey import Survey
 from gpuq.families.fluid.twin.long_periods import LOW, MEAN_COUNT, WIDTH
 
 _LIKELY = 0.1  # of the likeliest horizon's chance

@@ -8,8 +8,8 @@ import numpy as np
 from gpuq.arrays import Array
 from gpuq.families.fluid import tuning
 from gpuq.families.fluid.goal import Goal
+from gpuq.families.fluid.outlook import NEVER
 from gpuq.families.fluid.proposals import Horizon, Proposal, natural
-from gpuq.families.fluid.survey import NEVER
 from gpuq.families.fluid.unbroken import unaimed_chance
 from gpuq.families.measures import TAIL
 

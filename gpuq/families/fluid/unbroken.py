@@ -15,8 +15,8 @@ from gpuq.arrays import Array
 from gpuq.families.fluid import tuning
 from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.members import by_group, moments_below
+from gpuq.families.fluid.outlook import Band
 from gpuq.families.fluid.proposals import without_planting
-from gpuq.families.fluid.survey import Band
 from gpuq.families.fluid.traffic import Group, Traffic
 from gpuq.families.measures import ACTIVITY_PERIOD, BUSY_PERIOD
 
