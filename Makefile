@@ -3,13 +3,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 OUTPUT := experiments/output
 
-.PHONY: demo test lint test-cluster test-lowest test-gpu bench audit coverage reproduce
+.PHONY: demo test lint test-builds test-cluster test-lowest test-gpu bench audit coverage reproduce
 
 demo: .venv/installed
 	$(BIN)/gpuq run experiments/scenarios/multiplexer.toml -o multiplexer.h5 --force
 
 test: .venv/installed-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# The kernels under sanitizers, and for every GPU architecture.
+test-builds: .venv/installed-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m builds tests/backends
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

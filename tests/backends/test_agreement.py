@@ -88,6 +88,7 @@ def test_a_library_that_loads_is_never_replaced(tmp_path):
     assert cached.stat().st_ino == inode
 
 
+@pytest.mark.builds
 @pytest.mark.parametrize("kernel_name", KERNELS)
 def test_host_build_is_clean_under_sanitizers(kernel_name, tmp_path):
     """The baseline processor is the target here, so this also checks the narrowest vectors against the widest."""
@@ -96,6 +97,7 @@ def test_host_build_is_clean_under_sanitizers(kernel_name, tmp_path):
     )
 
 
+@pytest.mark.builds
 @pytest.mark.skipif(
     "avx2" not in compiler._processor_facts().get("flags", "") or platform.machine() != "x86_64", reason="no AVX2"
 )

@@ -56,7 +56,9 @@ def test_a_home_that_cannot_be_written_does_not_disable_cuda(tmp_path):
     )
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 90, 100, 120])
+@pytest.mark.parametrize(
+    "architecture", [80, *(pytest.param(sm, marks=pytest.mark.builds) for sm in (75, 90, 100, 120))]
+)
 @pytest.mark.parametrize(("name", "team"), [*((name, 1) for name in KERNELS), ("FluidKernel", 32)])
 def test_kernels_compile_without_spills(name, team, architecture):
     from cupy.cuda.compiler import _NVRTCProgram
