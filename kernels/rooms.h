@@ -8,12 +8,12 @@ struct Rooms {
   i64 count, words;  // the last is of each
 
 #ifdef GPUQ_WARP
-  // By one lane. Returns -1 if all are taken; whoever holds one waits for nothing, so one will come free.
-  GPUQ_INLINE int take(u64 first_try) const {
-    GPUQ_ROLLED
-    for (int tried = 0, room = (u32)first_try % (u32)count; tried < count; ++tried, room = room ? room - 1 : count - 1)
-      if (!team::exchange(taken[room], 1)) return __threadfence(), room;
-    return -1;
+  // One lane tries one room; -1 if that is taken. Whoever holds one waits for nothing, so it will come free. A step
+  // that fails is cheap, so a warp that waits does not prolong a launch.
+  GPUQ_INLINE int take(u64 choice) const {
+    const int room = (u32)choice % (u32)count;
+    if (team::exchange(taken[room], 1)) return -1;
+    return __threadfence(), room;
   }
 
   GPUQ_INLINE void give_back(int room) const {

@@ -4,6 +4,9 @@ a factor of two at best.
 A round takes its work over the card's throughput, plus its longest replication at the pace of a lone warp: Graham's
 bound for list scheduling. Throughput is set by the scarcest of instruction issue, float64 units, cache lines, memory
 bandwidth, the warps there are to hide latency, and the rooms for long paths.
+
+In the GPU's favour, it leaves out cache misses on the plans' tables and on the stacks, and the time that warps wait for
+the slowest of a launch. Against it, a lone warp is taken to wait for each of its loads in turn.
 """
 
 from collections import defaultdict

@@ -61,7 +61,7 @@ def _traced(struct: type, team: int) -> tuple[Any, Array]:
         verb = opcode.split(".")[0]
         code = ptx.statement(text) + "count_step();" * (verb == "pmevent")
         if text.endswith(";") and verb and not opcode.startswith(_FREE):
-            sites[block] += 1, _FLOAT64_COST.get(verb, 1) * ("f64" in opcode), verb == "ld"
+            sites[block] += 1, _FLOAT64_COST.get(verb, 1) * ("f64" in opcode), verb == "ld" or "exch" in opcode
             if verb in _ACCESSES:
                 size = int(re.findall(r"\d+", opcode)[-1]) // 8 * int((re.findall(r"\.v(\d)", opcode) or [1])[0])
                 count, kind = ("count_on_stack", size) if "local" in opcode else ("count_access", _ACCESSES[verb])

@@ -44,6 +44,7 @@ class Device:
         self.name = facts["name"].decode(errors="replace")
         self.lanes = facts["multiProcessorCount"] * LANES_PER_MULTIPROCESSOR
         self.lane_memory = facts["totalGlobalMem"] * LANE_MEMORY_SHARE
+        self.lane_pool = cupy.cuda.MemoryPool()  # in the usual one, a plan cut from a freed block would pin all of it
         self.speed = 1.0  # as last seen, against the fastest device
         self.plans: WeakKeyDictionary[Kernel, Any] = WeakKeyDictionary()
 
@@ -59,6 +60,14 @@ class Device:
                 self.plans[kernel] = cupy.asarray(lanes.pack(kernel))
         return int(self.plans[kernel].data.ptr)
 
+    def lane_array(self, words: int) -> Any:
+        import cupy
+
+        if self.lane_pool.free_bytes() < 8 * words:
+            self.lane_pool.free_all_blocks()
+        with cupy.cuda.using_allocator(self.lane_pool.malloc):
+            return cupy.empty(words, dtype=np.float64)
+
     def use_less_memory(self) -> None:
         import cupy
 
@@ -66,6 +75,7 @@ class Device:
         self.plans.clear()
         with self.current:
             cupy.get_default_memory_pool().free_all_blocks()
+            self.lane_pool.free_all_blocks()
 
     def philox(self, words: Array) -> Array:
         import cupy
@@ -86,17 +96,15 @@ class Share:
         self.counts, self.taken, self.finished = blocks[chosen, COUNT], 0, 0
         self.target = int(self.counts.sum())
         layout = layout_of(kernels, self.target, device.lanes, device.lane_memory)
-        self.lanes, self.job = (
-            layout.team * layout.teams,
-            lanes.job(len(chosen) * BLOCK_SIZE, 1, FIRST_BUDGET, layout.words),
-        )
+        self.lanes = layout.team * layout.teams
+        self.job = lanes.job(len(chosen) * BLOCK_SIZE, 1, FIRST_BUDGET, layout.words)
         own = np.pad(blocks[chosen], ((0, -len(chosen) % WARP), (0, 0)))
         own[:, OFFSET] = np.cumsum(own[:, COUNT]) - own[:, COUNT]
         with device.current:
             self.blocks = cupy.empty(own.shape, dtype=np.int64)
             own[:, PLAN] = np.array([device.address_of(k) - self.blocks.data.ptr for k in kernels])[own[:, PLAN]]
             self.blocks.set(own)
-            self.memory = cupy.empty(layout.teams * layout.words + layout.rooms * layout.room_words, dtype=np.float64)
+            self.memory = device.lane_array(layout.teams * layout.words + layout.rooms * layout.room_words)
             self.taken_rooms = cupy.zeros(layout.rooms + 1, dtype=np.int64)
             rooms = self.memory.data.ptr + 8 * layout.teams * layout.words
             self.job[lanes.ROOMS :] = self.taken_rooms.data.ptr, rooms, layout.rooms, layout.room_words

@@ -11,7 +11,6 @@ struct FluidPlan {
   GPUQ_INLINE i64 reach(i64 proposal, double) const { return proposal; }
   GPUQ_INLINE double foreseen(i64 proposal) const { return proposals.late[proposal]; }
   GPUQ_INLINE double divisor(const Passage&, double) const { return 0; }
-  GPUQ_INLINE void attach(Passage& scan) const { scan.statistic = &statistic; }
 
   GPUQ_INLINE void open(Passage& scan, i64 proposal, double spare_uniform) const {
     scan.open(statistic, proposals.late[proposal], spare_uniform);

@@ -20,7 +20,7 @@ struct FluidPathKernel {
     Kept& kept = *(Kept*)scratch;
     team::lead([&] {
       kept.path.begin(kept.periods, &kept.resampler);
-      kept.path.memory_end = end, kept.path.rooms = &rooms, kept.path.room = -1;
+      kept.path.memory_end = end, kept.path.rooms = &rooms, kept.path.room = -1, kept.path.tries = 0;
     });
   }
 #else

@@ -69,9 +69,6 @@ struct OverflowPlan {
 
   GPUQ_INLINE bool windowed() const { return false; }
   GPUQ_INLINE double foreseen(i64 proposal) const { return proposals.end[proposal * ages.chances.size]; }
-  GPUQ_INLINE void attach(Passage& scan) const {
-    scan.statistic = &statistic, scan.ages = &ages, scan.ends = &proposals.end[0];
-  }
 
   GPUQ_INLINE i64 reach(i64 proposal, double spare_uniform) const {
     i64 rung = 0;

@@ -19,16 +19,19 @@ struct FluidPath : PlantedPath<Plan> {
   typedef typename Plan::Passage Passage;
   using Base::drawing, Base::forecast, Base::passage, Base::pick_uniform, Base::plant, Base::planted, Base::proposal,
       Base::queues, Base::rival_count, Base::rival_horizons, Base::run_chance, Base::spare_uniform, Base::weight;
-  enum Phase { kPlanting, kLayingOut, kOpening, kSources, kFlows, kSumming, kBinning };
+  enum Phase { kPlanting, kLayingOut, kOpening, kSources, kFlows, kSumming, kBinning, kBounding, kScanning };
   static constexpr double kFill = 0.8;  // of the memory, that a pass aims at if the path does not fit
   i64 phase, scattered, kept;           // the last has a bit for each tag that resampling keeps
   double reached, span, steps;
   Sources sources;
   Flows flows;
+  Progress progress;
+  WindowBounds bounds;
+  int queue;  // that is being scanned
 #ifdef GPUQ_WARP
   const double* memory_end;
   const Rooms* rooms;
-  int room;  // negative for none
+  int room, tries;  // the first is negative for none
 #endif
 
   GPUQ_INLINE void begin(LongPeriod* periods, Resampler* resampler) {
@@ -59,7 +62,7 @@ struct FluidPath : PlantedPath<Plan> {
 #ifdef GPUQ_WARP
       switches.lay_out(memory, memory_end - memory, bins);
       if (expected > kFill * switches.capacity && rooms->count) {
-        if ((room = rooms->take(random.replication)) < 0) return;
+        if ((room = rooms->take(random.replication + ++tries)) < 0) return;
         switches.lay_out(rooms->memory + room * rooms->words, rooms->words, bins);
       }
 #else
@@ -84,7 +87,7 @@ struct FluidPath : PlantedPath<Plan> {
       drawing.notable = &all.notable[proposal * plan.input.rates.size];
       drawing.last_horizon = lesser(all.horizon[all.end_rival[proposal] - 1], drawing.end);
       drawing.least_resampled = drawing.theta > 0 ? all.least_resampled[proposal] : 1e300;
-      if (plan.input.slotted) span = round_up(span);
+      if (plan.input.slotted) span = greater(round_down(span), 1.0);
       const double near = reached, far = lesser(reached + span, drawing.end);
       switches.open(plan.windowed() ? drawing.end - far : near, plan.windowed() ? drawing.end - near : far,
                     plan.input.stage_edges[1], plan.input.slotted);
@@ -114,40 +117,51 @@ struct FluidPath : PlantedPath<Plan> {
     team::lead([&] { kept = resampler.pick(plan.resampling.defensive_share, pick_uniform, planted.ratio); });
   }
 
-  GPUQ_INLINE void scan_windows(const Plan& plan, const Switches& switches) {
-    const double rate = switches.closing_rate();
-    GPUQ_ROLLED
-    for (int newer = 0; newer < 2 && queues[newer].start > switches.low; ++newer) {
-      WindowBounds bounds = {queues[newer].start, plan.statistic.window, queues[newer].content, 0, 0, 0, 1e300};
-      replay(switches, bounds, rate);
-      if (switches.low == 0 && bounds.most < plan.statistic.least_counted) break;
-      Local<WindowScan> scan = queues[newer];
-      scan.statistic = &plan.statistic, scan.fall = -bounds.floor, scan.floor_time = bounds.floor_time;
-      replay(switches, scan, rate);
-      team::lead([&] { queues[newer] = scan; });
-    }
+  GPUQ_INLINE void open_bounds(const Plan& plan) {
+    bounds = {queues[queue].start, plan.statistic.window, queues[queue].content, 0, 0, 0, 1e300};
+    phase = kBounding;
   }
 
-  // Scans what a pass kept. Returns true, with the score, once the path is known.
+  // Scans a bounded part of what a pass kept, and says whether any is left.
+  GPUQ_OUTLINE bool scan_some(const Plan& plan) {
+    const Local<const Switches> switches = drawing.switches;
+    if (phase == kBinning) {
+      const double rate = plan.windowed() ? switches.closing_rate() : switches.opening_rate;
+      team::lead([&] { progress.open(rate), queue = 0, open_bounds(plan); });
+    }
+    if (!plan.windowed()) return replay_some(switches, passage, progress);
+    GPUQ_ROLLED
+    while (queue < 2 && queues[queue].start > switches.low) {
+      if (phase == kBounding) {
+        if (replay_some(switches, bounds, progress)) return true;
+        if (switches.low == 0 && bounds.most < plan.statistic.least_counted) break;
+        team::lead([&] {
+          queues[queue].fall = -bounds.floor, queues[queue].floor_time = bounds.floor_time, phase = kScanning;
+        });
+      }
+      if (replay_some(switches, queues[queue], progress)) return true;
+      team::lead([&] {
+        if (++queue < 2) open_bounds(plan);
+      });
+    }
+    return false;
+  }
+
+  // Returns true, with the score, once the path is known.
   GPUQ_OUTLINE bool close_pass(const Plan& plan, double* rivals, double& score) {
     team::lead([&] { steps += drawing.draws, phase = kOpening; });
-    if (drawing.switches.overflowed()) {
-      team::lead([&] { span *= kFill * drawing.switches.capacity / drawing.switches.count; });
-      score = from_bits(-1);  // NaN, should more switches fall on one instant than the memory holds
-      return !(span > greater(1e-12 * reached, plan.input.slotted ? 0.5 : 1e-200));
-    }
     const Local<const Switches> switches = drawing.switches;
-    score = 0;
-    if (plan.windowed()) {
-      scan_windows(plan, switches);
-    } else {
-      Local<Passage> scan = passage;
-      plan.attach(scan);
-      replay(switches, scan, switches.opening_rate);
-      team::lead([&] { passage = scan; });
-      const double* window = &plan.proposals.windows[8 * proposal];
-      if (scan.decided() && !(scan.time > window[0] && scan.time >= 0 && scan.time < window[2])) return true;
+    if (switches.overflowed()) {
+      const bool is_least = span <= greater(1e-12 * reached, plan.input.slotted ? 1 : 1e-200);
+      team::lead([&] { span *= kFill * switches.capacity / switches.count; });
+      score = from_bits(-1);  // NaN, should more switches fall on one instant than the memory holds
+      return is_least;
     }
+    score = 0;
+    const double* window = &plan.proposals.windows[8 * proposal];
+    if (!plan.windowed() && passage.decided() &&
+        !(passage.time > window[0] && passage.time >= 0 && passage.time < window[2]))
+      return true;
     const bool is_last = reached + span >= drawing.end;
     if (is_last) {
       score = plan.windowed() ? queues[0].total - queues[1].total : passage.score();
@@ -184,7 +198,8 @@ struct FluidPath : PlantedPath<Plan> {
       team::lead([&] { drawing.keep((u32)kept), phase = kBinning, scattered = 0; });
       drawing.switches.clear_bins();
     }
-    return drawing.switches.fill_some_bins((u32)kept, scattered);
+    if (phase == kBinning && drawing.switches.fill_some_bins((u32)kept, scattered)) return true;
+    return scan_some(plan);
   }
 
   GPUQ_INLINE bool step(const Plan& plan, const Random& random, double* rivals, Outcome& outcome) {

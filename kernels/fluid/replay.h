@@ -6,12 +6,23 @@
 #pragma once
 #include "switches.h"
 
+// How far a replay has come. One that ends is ready to begin again.
+struct Progress {
+  double first_rate, rate;  // at the end where the scan starts, and as the next bin begins
+  int passed;
+
+  GPUQ_INLINE void open(double from_rate) { first_rate = rate = from_rate, passed = 0; }
+};
+
 template <class Scan>
 struct Replay {
+  static constexpr int kWorkPerStep = 4096 * kVectorWidth;  // in switches looked at; a bin counts as the next
+  static constexpr int kBinWork = 8;
   static constexpr double kSign = Scan::kDirection;  // times are multiplied by it, so that they rise
   const Switches& switches;
   Scan& scan;
-  double rate;  // as the next bin begins
+  double rate;
+  int work;
 
   struct Crossing {
     Bin bin;
@@ -34,7 +45,7 @@ struct Replay {
     for (double inner = rate, applied = -1e300, until = 0; applied < end && !scan.decided(); applied = until) {
       double change = 0;
       until = end;
-      for (i64 at = first; at >= 0; at = switches.next[at]) {
+      for (i64 at = first; at >= 0; at = switches.next[at], ++work) {
         const Switch own = switches.stored[at];
         const double time = lesser(kSign * own.time, end);
         const double candidate = time + (1e300 - keep_if_above(1e300, time, applied));
@@ -75,10 +86,11 @@ struct Replay {
     return last + 1;
   }
 
-  GPUQ_INLINE void run() {
+  GPUQ_INLINE bool run(Progress& progress) {
     bool many = false;
+    int passed = progress.passed;
     GPUQ_ROLLED
-    for (int passed = 0; passed < switches.bin_count && !scan.decided();) {
+    for (; passed < switches.bin_count && !scan.decided() && work < kWorkPerStep; work += kBinWork) {
       if (team::kSize > 1 && many) {
         const int skipped = skip_many(passed);
         passed += skipped, many = skipped == team::kSize;
@@ -86,11 +98,17 @@ struct Replay {
         many = cross_one(passed++);
       }
     }
+    const bool any_left = passed < switches.bin_count && !scan.decided();
+    team::lead([&] { progress.passed = any_left ? passed : 0, progress.rate = any_left ? rate : progress.first_rate; });
+    return any_left;
   }
 };
 
-// `rate` is the one at the end where the scan starts.
+// Does a bounded part, and says whether any is left.
 template <class Scan>
-GPUQ_INLINE void replay(const Switches& switches, Scan& scan, double rate) {
-  Replay<Scan>{switches, scan, rate}.run();
+GPUQ_INLINE bool replay_some(const Switches& switches, Scan& given, Progress& progress) {
+  Local<Scan> scan = given;
+  const bool any_left = Replay<Scan>{switches, scan, progress.rate, 0}.run(progress);
+  team::lead([&] { given = scan; });
+  return any_left;
 }

@@ -34,6 +34,7 @@ CHECKS = [
     "few_rounds_and_little_traffic",
     "auto_weighs_the_work",
     "out_of_memory",
+    "lanes_keep_to_their_memory",
     "winding_down",
     "device_fault",
 ]  # those that a real device can run too
@@ -150,6 +151,20 @@ def out_of_memory(machine):
             cupy.get_default_memory_pool().set_limit(size=1_500_000)
     assert_agrees(cuda, kernel, 200_000, "conditional")
     assert cuda.largest_batch < 200_000
+
+
+def lanes_keep_to_their_memory(machine):
+    """However many plans come and go between two launches."""
+    cuda = open_backend("cuda")
+    import cupy
+
+    first = cuda.devices[0]
+    cuda.devices, first.lane_memory = [first], 2e7
+    for name in ("fluid coarsened", "fluid overlap", "fluid tilted"):
+        cuda.run(kernel_of(name), 1, 0, 600, Pace())
+    with first.current:
+        others = cupy.get_default_memory_pool().total_bytes() - sum(plan.nbytes for plan in first.plans.values())
+        assert 5e6 < first.lane_pool.total_bytes() <= 2e7 and others < 2e6
 
 
 def winding_down(machine):

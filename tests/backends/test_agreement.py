@@ -2,6 +2,7 @@ import platform
 import shutil
 import subprocess
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -159,3 +160,12 @@ def test_a_fluid_path_is_the_same_if_it_does_not_fit_in_memory(name):
     )
     assert in_passes[:, 2].sum() > 1.5 * whole[:, 2].sum()
     np.testing.assert_allclose(in_passes[:, 0], whole[:, 0], rtol=1e-7, atol=1e-8 * np.abs(whole[:, 0]).max())
+
+
+@pytest.mark.parametrize("words", range(60, 200, 20))
+def test_a_slotted_path_ends_if_the_memory_holds_only_a_few_slots(words):
+    kernel, deadline = kernel_of("fluid slotted"), time.monotonic() + 60  # against a hang
+    pace = Pace(abandon=lambda: time.monotonic() > deadline)
+    crowded = replace(kernel, input=replace(kernel.input, source_counts=kernel.input.source_counts * 10))
+    whole, cut = (open_backend("cpu", 1).run(replace(crowded, switch_words=w), 3, 0, 10, pace) for w in (2**22, words))
+    np.testing.assert_allclose(cut[:, 0], whole[:, 0], rtol=1e-7)
