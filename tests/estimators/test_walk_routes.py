@@ -4,6 +4,8 @@ An estimate may be 4.5 standard errors off: over all these cases, a false alarm 
 """
 
 import math
+from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -417,6 +419,80 @@ def test_capacities_too_rare_for_the_tables_are_in_the_allowance():
     """They give a sixth of the answer, which is from a dense linear solve. No seed raises a false alarm."""
     model = Lindley(arrivals=900, capacity=laws.Poisson(mean=1000), buffer=400)
     assert gpuq.estimate(model, [150], replications=1000, seed=1).allowance[0] > 3.95e-16 / 6
+
+
+def test_the_dual_passage_allows_for_them_too():
+    setup = of_recursion(Question(Lindley(arrivals=900, capacity=laws.Poisson(mean=1000), buffer=400), TAIL, 150))
+    leaping = replace(guided_plan(setup), doubt=0.0, method="leaps")
+    with mock.patch.object(tuning, "MOST_WORK", 0):
+        plan = guided_plan(setup, leaping=lambda _: leaping)
+    assert plan.method == "leaps" and plan.doubt > 3.95e-16 / 6
+
+
+def few(chances):
+    return laws.Discrete(values=list(chances), probabilities=list(chances.values()))
+
+
+def two_states(enter, leave, states):
+    return Modulated(transitions=[[1 - enter, enter], [leave, 1 - leave]], states=states)
+
+
+FEW_VALUES = {
+    "a full dam": (
+        Lindley(
+            arrivals=few({0: 0.3, 4: 0.2, 6: 0.4, 9: 0.1}), capacity=few({0: 0.5, 4: 0.5}), overflow="before_drain"
+        ),
+        "loss_rate",
+        61,
+    ),
+    "the copy that trails": (
+        Lindley(
+            arrivals=two_states(5e-6, 1e-4, [228, few({0: 0.97, 282: 0.03})]),
+            capacity=few({270: 0.08, 280: 0.92}),
+            buffer=51,
+        ),
+        "pmf",
+        26,
+    ),
+    "a capacity for the copy that trails": (
+        Lindley(
+            arrivals=[few({83: 0.23, 86: 0.26, 89: 0.51}), few({0: 0.992, 2: 0.008})],
+            capacity=few({65: 0.002, 85: 0.998}),
+            buffer=107,
+            overflow="before_drain",
+        ),
+        "pmf",
+        39,
+    ),
+    "one capacity within a cell": (
+        Lindley(
+            arrivals=rarely(4e-11, 16, few({28: 0.7, 85: 0.3})),
+            capacity=laws.Zipf(exponent=5, minimum=20, clip=460),
+            buffer=144,
+        ),
+        "pmf",
+        83,
+    ),
+    "one content within a node": (
+        Lindley(arrivals=two_states(0.1, 0.07, [0, 299]), capacity=few({265: 0.9, 271: 0.1}), buffer=83),
+        "pmf",
+        68,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FEW_VALUES)
+def test_a_level_with_few_ways_to_it(name):
+    """A way that no proposal aims at gives no hits in one round, and so a bias; or one, and so a wide interval."""
+    model, measure, level = FEW_VALUES[name]
+    result = gpuq.estimate(model, [level], measure=measure, replications=100_000, seed=1)
+    assert_agrees(result, gpuq.exact(model, [level], measure=measure))
+
+
+def test_a_first_round_of_like_scores_allows_for_rare_paths():
+    """The imagined score alone is this wide, so no seed raises a false alarm."""
+    result = gpuq.estimate(Lindley(arrivals=rarely(1e-9, 0, 12), capacity=1, buffer=10), [9], rtol=0.05, seed=1)
+    assert 0.01 < result.ci_high[0] / result.estimate[0] - 1 < 0.05
 
 
 def test_a_content_that_paths_step_over_is_not_trusted():

@@ -1,7 +1,7 @@
 """The recursion on a grid of some hundred nodes, for finding where the score lies. It only ever steers sampling."""
 
 import math
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from gpuq.estimators.walk.sharing import (
 )
 from gpuq.tables.piecewise import LOWER_TAIL_RESOLUTION
 from gpuq.tables.tabulated import Tabulated
+
+_NOTHING: Atoms = np.zeros(1), np.ones(1)
 
 
 class Grid:
@@ -68,8 +70,22 @@ class Grid:
             edges.append(float(crossed.min()) if crossed.size else following)
         return np.array(edges)
 
+    @cached_property
+    def first_change(self) -> list[Atoms]:
+        """From the start. A full dam has next to no room, so it falls by the capacity whatever arrives."""
+        setup = self.setup
+        if not (setup.dam and setup.start):
+            return self.change
+        changes = []
+        for capacity, *arrivals in setup.kinds[0]:
+            values, masses = reduce(lambda atoms, law: self._add(atoms, law, 1.0), arrivals, _NOTHING)
+            changes.append(
+                self._add((np.minimum(values, setup.buffer - setup.top), masses), capacity, setup.stages[0].scale)
+            )
+        return changes
+
     def _sum(self, laws: tuple[Tabulated, ...]) -> Atoms:
-        atoms = np.zeros(1), np.ones(1)
+        atoms = _NOTHING
         for law, stage in zip(laws, self.setup.stages, strict=False):
             atoms = self._add(atoms, law, stage.scale)
         return atoms

@@ -42,6 +42,15 @@ def crossing_rate(grid: Grid) -> float:
     return float(setup.initial @ chances[:, -1]) + later.after_first_step()
 
 
+def _spikes(grid: Grid, score: WalkScore) -> Array:
+    """By how much a pmf's score within each node exceeds that at its edges. It sums to a difference of two tails."""
+    if grid.widths.max() <= 1:
+        return np.zeros(1)
+    point = mean_score(grid, replace(score, loss=0.0), grid.edges)
+    tail = mean_score(grid, replace(score, loss=0.0, tail=0 * score.tail), grid.edges)
+    return (np.diff(tail, axis=1) / grid.widths - np.maximum(point[:, :-1], point[:, 1:])).clip(0)
+
+
 def _overshoot_source(grid: Grid, score: WalkScore) -> Array:
     """What a copy scores beyond an empty one. Far above the level, the other copy cancels most of it."""
     f, far_above = mean_score(grid, score, np.append(0, grid.centres)), (score.above + score.tail)[:, None]
@@ -71,7 +80,9 @@ class Guide:
             return [cls(grid, None, grid.solve([_overshoot_source(grid, last)], 1)[0])]
         # A point in the gap lives until it leaves the buffer at either end, and collects f'.
         sources = [np.abs(np.diff(mean_score(grid, score, grid.edges), axis=1)) / grid.widths for score in scores]
-        point = [cls(grid, None, grid.solve([sources.pop()], 0.5)[0] / 4)] if last.below else []
+        if last.below:
+            sources[-1] += 2 * _spikes(grid, last)
+        point = [cls(grid, None, grid.solve([sources.pop()], 0.5)[0] * tuning.PMF_SHARE)] if last.below else []
         return [cls(grid, slope, None) for slope in (grid.solve(sources, 0) if sources else ())] + point
 
     def plus(self, factor: float, sloped: "Guide") -> "Guide":
@@ -99,6 +110,13 @@ class Guide:
         height = self.height[:, -1 if self.grid.setup.falls else 0]
         return np.maximum(height - self.grid.setup.initial @ height, 0)
 
+    @cached_property
+    def _highest_behind(self) -> Array:
+        """Between each node and the resting end. A pmf's height has spikes, and the copy that trails may be on any."""
+        assert self.height is not None
+        way = -1 if self.grid.setup.falls else 1
+        return np.maximum.accumulate(self.height[:, ::way], axis=1)[:, ::way]
+
     def _at(self, values: Array, position: Array) -> Array:
         return np.exp(
             np.interp(position, self.grid.centres, np.log(values + self.floor / (100 * self.grid.top) + TINY))
@@ -118,7 +136,8 @@ class Guide:
             lead, other = (lower, upper) if setup.falls else (upper, lower)
             rests = other == grid.top * setup.falls
             value += self._at(self.height[phase], lead)
-            value += np.where(rests, self._at_rest[phase], self._at(self.height[phase], other))
+            heights, place = (self._highest_behind, lead) if setup.measure == "pmf" else (self.height, other)
+            value += np.where(rests, self._at_rest[phase], self._at(heights[phase], place))
         if self.slope is not None:
             across = np.interp(upper, grid.edges, self._integral[phase]) - np.interp(
                 lower, grid.edges, self._integral[phase]
@@ -134,7 +153,7 @@ class Guide:
             [
                 share and float(share * (masses * ahead(phase, setup.start + values, setup.start)).sum())
                 for phase, share in enumerate(setup.initial)
-                for values, masses in [grid.change[grid.kind[phase]]]
+                for values, masses in [grid.first_change[grid.kind[phase]]]
             ]
         )
 

@@ -50,17 +50,17 @@ def guided_plan(setup: Setup, lower_bound: float = 0.0, leaping: Leaping | None 
     solved = _solve(setup)
     undone = _undoes_descents(setup)
     if leaping and undone and (other := leaping(solved.tail)):
-        return other
+        return _with_least_capacities(other, solved)
     walk = _plan(solved)
     if walk.steps > tuning.SHORTEST_POOLED_PATH:
         walk = _pooled_plan(setup, solved) or walk
     plan = walk.plan
     slow = walk.work > tuning.MOST_WORK or plan.doubt > tuning.MOST_DOUBT * solved.answer
     if leaping and slow and not undone and (other := leaping(solved.tail)):
-        return other
+        return _with_least_capacities(other, solved)
     least, caveat = _paths_for_one_content(solved) if setup.measure == "pmf" else (0.0, "")
     least, caveat = max(least, _paths_for_long_spells(setup, solved.answer)), caveat or setup.caveat
-    plan = replace(plan, doubt=plan.doubt + _beyond_blind_phases(solved) + _from_least_capacities(solved))
+    plan = _with_least_capacities(replace(plan, doubt=plan.doubt + _beyond_blind_phases(solved)), solved)
     pilot = max(plan.pilot, int(least)) if not caveat else plan.pilot
     minimum, cutoff = max(plan.minimum, int(least)), unit * plan.cutoff
     return replace(plan, lower_bound=lower_bound, caveat=caveat, pilot=pilot, minimum=minimum, cutoff=cutoff)
@@ -77,7 +77,7 @@ def _undoes_descents(setup: Setup) -> bool:
 
 
 def _paths_for_one_content(solved: _Solved) -> tuple[float, str]:
-    """And a caveat, if that is too many. Proposals aim only the copy that leads; the other hits the level by luck."""
+    """And a caveat, if that is too many. No proposal knows just where the copy that trails is, so it hits by luck."""
     grid = solved.guide.grid
     hits = solved.size / max(crossing_rate(grid), TINY)
     chances = _residue_chance(grid.setup), hits if hits < tuning.RARE_HIT else 1.0
@@ -90,14 +90,14 @@ def _paths_for_one_content(solved: _Solved) -> tuple[float, str]:
     return max(for_residue, for_hit), caveat
 
 
-def _from_least_capacities(solved: _Solved) -> float:
-    """What the answer may owe to capacities so small that the tables do not resolve their chance."""
+def _with_least_capacities(plan: Plan, solved: _Solved) -> Plan:
+    """Allows for what the answer may owe to capacities so small that the tables do not resolve their chance."""
     grid, setup = solved.guide.grid, solved.guide.grid.setup
     if not setup.paired or solved.answer > tuning.SHALLOW_ANSWER * setup.factor * _unit(setup):
-        return 0.0
+        return plan
     if -setup.stages[0].scale * np.ptp(unresolved_capacities(setup)[0]) < grid.widths[0] / 4:
-        return 0.0
-    return abs(_solve_again(replace(setup, extrapolates=True)).answer - solved.answer)
+        return plan
+    return replace(plan, doubt=plan.doubt + abs(_solve_again(replace(setup, extrapolates=True)).answer - solved.answer))
 
 
 def _unit(setup: Setup) -> float:
@@ -221,7 +221,9 @@ def _plan(solved: _Solved) -> _Costed:
     pilot = int(np.clip(tuning.PILOT_STEPS / steps, *tuning.PILOT_RANGE)) if setup.paired else tuning.SUM_PILOT
     doubt += solved.answer * proposals.unresolved_share(kernel) + setup.unresolved_chance(solved.answer)
     # Where the guide is far too high, roulette ends the paths that carry the answer, and a survivor scores this much.
-    largest = kernel.window_centre * solved.answer / size
+    # And where the first step gives nearly all of it, the sample's variance says nothing of the rare paths.
+    unseen = tuning.UNSEEN_SHARE * pilot / (tuning.PMF_SHARE if setup.measure == "pmf" else 1)
+    largest = max(kernel.window_centre / size, unseen) * solved.answer
     plan = Plan("importance", kernel, pilot=pilot, doubt=doubt, largest_score=largest)
     return _Costed(plan, sought, _work(solved, rest / size))
 

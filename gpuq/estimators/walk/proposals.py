@@ -124,13 +124,34 @@ class Proposals:
             return [cells.low, cells.mean, cells.high]
         return [cells.mean if self.setup.measure == "pmf" else cells.low]
 
+    def _mean_hit(self, phase: int, capacities: Cells, low: Array, high: Array) -> Array:
+        """The pmf's score, averaged over each range of contents and each cell, if they hold several values."""
+        setup, low, high = self.setup, low[:, None], high[:, None]
+        law, top = setup.stages[-1].laws[phase], setup.buffer - setup.dam * capacities.high
+        reaches = law.sf(setup.level - high + capacities.low - 1) * (
+            setup.buffer - setup.dam * capacities.low >= setup.level
+        )
+        passes = law.sf(setup.level - low + capacities.high) * (top > setup.level)
+        values = high - low + capacities.high - capacities.low + 1
+        return setup.factor * (reaches - passes).clip(0) / values * (values > 1)
+
+    def _hidden_hits(self, phase: int, gap_class: int, capacities: Cells) -> Array:
+        """What a few points miss, where one content and one capacity alone lead to the level: for either copy."""
+        low, high = self.edges[:-1], self.edges[:-1] + 2 * self.half_width
+        hits = self._mean_hit(phase, capacities, low, high)
+        if gap_class == FIRST_SLOT:
+            return hits
+        behind = (low, np.maximum(low, self.grid.top)) if self.setup.falls else (np.minimum(high, 0), high)
+        return hits + self._mean_hit(phase, capacities, *behind)
+
     def _rows(self, phase: int, gap_class: int) -> tuple[list[Array], Array]:
         """The cumulative rows of each stage, and the value of each node before the first."""
         stages, place = self.setup.stages, self.place[:, None]
         cells = [self.grid.cells(stage.laws[phase], stage.scale) for stage in stages]
         drain = min(-stages[0].scale * stages[0].laws[0].scale, self.grid.span)
-        if self.setup.falls and self.setup.dam and gap_class == FIRST_SLOT:  # a full dam has next to no room
-            cells[1:] = [part.capped(self.setup.buffer - self.setup.top) for part in cells[1:]]
+        if self.setup.start and self.setup.dam and gap_class == FIRST_SLOT:  # a full dam has next to no room
+            first = -1 if self.setup.measure == "loss" else 1  # what the earlier stages bring beyond it is scored
+            cells[first:] = [part.capped(self.setup.buffer - self.setup.top) for part in cells[first:]]
         rows: list[Array] = []
         value = np.empty(0)
         for index, stage in reversed(list(enumerate(stages))):
@@ -143,6 +164,7 @@ class Proposals:
             if index == 0 and self.setup.paired:  # the score depends on the capacity drawn, not only on where it leads
                 falls = [-stage.scale * own for own in self._capacities(cells[index], phase, gap_class)]
                 worth += np.mean([self._score_size(phase, gap_class, place, place - own, own) for own in falls], axis=0)
+                worth += self._hidden_hits(phase, gap_class, cells[index]) if self.setup.measure == "pmf" else 0
             value = (worth * cells[index].mass).sum(axis=1)
             if not rows and len(stages) != 2:
                 value += self._score_size(phase, gap_class, place + drain, place, drain)[:, 0]

@@ -20,6 +20,7 @@ MOST_DENSE_UNKNOWNS = 1800  # beyond this, block elimination is faster than one 
 # Sampling. Each of these trades speed where the guide is right against variance where it is wrong.
 DEFENSIVE_SHARE = 0.01  # of every proposal is the true law; also in kernels/walk/chain.h
 BEHIND_SHARE = 0.2  # of a proposal for atoms is made for the worst place within the node
+PMF_SHARE = 0.25  # of the later steps' part of a pmf is what its guide counts, so the guide's answer may be this low
 IMPORTANCE_FLOOR = 0.1  # of the answer: the least importance of a path that is still alive
 WINDOW_RATIO = 4  # the weight window's half-width; this and the next two are also in kernels/walk/window.h
 LEAST_SURVIVAL = 0.125  # of one roulette, so that one misjudged state cannot hide a path
@@ -27,6 +28,7 @@ MAX_SPLITS = 32
 PILOT_STEPS = 4e5  # in a first round: where paths are short, a larger one costs little and meets more of them
 PILOT_RANGE = (600, 16_384)
 SUM_PILOT = 4096
+UNSEEN_SHARE = 0.0075  # of a first round's total is what one path not yet met may score; ±1% then takes 1.5 such rounds
 CRUDE_WINDOW = 4096  # slots between the two copies: more wastes less on their meeting, fewer gives more replications
 
 # The rare events that a crude interval allows for. Allowing for rarer ones makes every run longer.
