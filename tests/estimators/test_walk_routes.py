@@ -464,6 +464,16 @@ FEW_VALUES = {
         "pmf",
         39,
     ),
+    "a stream for the copy that trails": (
+        Lindley(
+            arrivals=[rarely(2e-7, 0, 9), two_states(0.04, 0.001, [0, few({0: 0.2, 25: 0.1, 50: 0.7})])],
+            capacity=14,
+            buffer=22,
+            overflow="before_drain",
+        ),
+        "pmf",
+        3,
+    ),
     "one capacity within a cell": (
         Lindley(
             arrivals=rarely(4e-11, 16, few({28: 0.7, 85: 0.3})),
@@ -486,7 +496,18 @@ def test_a_level_with_few_ways_to_it(name):
     """A way that no proposal aims at gives no hits in one round, and so a bias; or one, and so a wide interval."""
     model, measure, level = FEW_VALUES[name]
     result = gpuq.estimate(model, [level], measure=measure, replications=100_000, seed=1)
-    assert_agrees(result, gpuq.exact(model, [level], measure=measure))
+    error = abs(result.estimate[0] - gpuq.exact(model, [level], measure=measure)[0])
+    assert error < 4.5 * result.stderr[0] < 0.2 * result.estimate[0], result
+    assert result.status[0] == "ok" or name == "a stream for the copy that trails"  # which paths also step over
+
+
+def test_a_stream_before_the_last_is_aimed_at_what_it_spills():
+    """Unaimed, a run reads 2% low, or meets what it missed and has over five times the standard error."""
+    rare = two_states(1e-3, 1e-2, [few({30: 0.999, 90: 0.001}), 0])
+    model = Lindley(arrivals=[few({0: 0.6, 29: 0.4}), rare], capacity=laws.Geometric(p=0.1))
+    result = gpuq.estimate(model, [17], measure="loss_rate", replications=100_000, seed=1)
+    assert_agrees(result, gpuq.exact(model, [17], measure="loss_rate"))
+    assert result.stderr[0] < 0.005 * result.estimate[0]
 
 
 def test_a_first_round_of_like_scores_allows_for_rare_paths():

@@ -221,8 +221,9 @@ def _plan(solved: _Solved) -> _Costed:
     pilot = int(np.clip(tuning.PILOT_STEPS / steps, *tuning.PILOT_RANGE)) if setup.paired else tuning.SUM_PILOT
     doubt += solved.answer * proposals.unresolved_share(kernel) + setup.unresolved_chance(solved.answer)
     # Where the guide is far too high, roulette ends the paths that carry the answer, and a survivor scores this much.
-    # And where the first step gives nearly all of it, the sample's variance says nothing of the rare paths.
-    unseen = tuning.UNSEEN_SHARE * pilot / (tuning.PMF_SHARE if setup.measure == "pmf" else 1)
+    # And atoms or a true buffer can make nearly all scores alike, so that their variance says nothing of rare paths.
+    smooth = all(law.is_spread for law in setup.stages[-1].laws) and (setup.ceiling or not setup.paired)
+    unseen = (not smooth) * tuning.UNSEEN_SHARE * pilot / (tuning.PMF_SHARE if setup.measure == "pmf" else 1)
     largest = max(kernel.window_centre / size, unseen) * solved.answer
     plan = Plan("importance", kernel, pilot=pilot, doubt=doubt, largest_score=largest)
     return _Costed(plan, sought, _work(solved, rest / size))

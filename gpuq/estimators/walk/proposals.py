@@ -1,6 +1,7 @@
 """The tables that the guided kernel samples from."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -12,8 +13,18 @@ from gpuq.estimators.walk.guide import Guide
 from gpuq.estimators.walk.guided import FIRST_SLOT, NARROW_GAP, WIDE_GAP, GuidedWalkPlan
 from gpuq.estimators.walk.score import WalkScore
 from gpuq.estimators.walk.setup import NO_BUFFER
-from gpuq.estimators.walk.tuning import BEHIND_SHARE, DEFENSIVE_SHARE, FULL_MIRROR, MOST_ATOMS, MOST_SHIFTS, TINY
+from gpuq.estimators.walk.tuning import (
+    BEHIND_SHARE,
+    DEFENSIVE_SHARE,
+    FULL_MIRROR,
+    MOST_ATOMS,
+    MOST_SHIFTS,
+    STREAMS_DEFENSIVE_SHARE,
+    TINY,
+)
 from gpuq.tables.piecewise import LOWER_TAIL_RESOLUTION
+
+_NO_CAPACITY = Cells(np.array([0.0, 1.0]), np.ones(1), *np.zeros((3, 1)))
 
 
 def _edges_between_stages(grid: Grid) -> Array:
@@ -116,6 +127,14 @@ class Proposals:
 
         return self._over_gaps(phase, gap_class, difference)
 
+    def _spilt(self, phase: int, gap_class: int, landing: Array) -> Array:
+        """The score of what a stage before the last brings beyond the top, where the nodes end."""
+        highest = self.place[:, None] + self.setup.largest_arrival
+        spilt = (np.minimum(landing, highest) - self.grid.top).clip(0)
+        if gap_class != FIRST_SLOT:
+            spilt = self._over_gaps(phase, gap_class, partial(np.minimum, spilt))
+        return abs(self.score.loss) * spilt
+
     def _capacities(self, cells: Cells, phase: int, gap_class: int) -> list[Array]:
         """Those that stand for each cell. Unless the arrivals are spread out, the score may leap within one."""
         if self.setup.stages[-1].laws[phase].is_spread or (cells.low == cells.high).all():
@@ -144,6 +163,12 @@ class Proposals:
         behind = (low, np.maximum(low, self.grid.top)) if self.setup.falls else (np.minimum(high, 0), high)
         return hits + self._mean_hit(phase, capacities, *behind)
 
+    def _trailing_hits(self, phase: int) -> Array:
+        """The same for the copy that trails, by where the other stands before the last of several streams."""
+        ends = self.place, self.place - self.way * self.grid.top
+        reachable = self.setup.buffer - self.setup.dam * self.setup.drain >= self.setup.level
+        return self._mean_hit(phase, _NO_CAPACITY, np.minimum(*ends), np.maximum(*ends))[:, 0] * reachable
+
     def _rows(self, phase: int, gap_class: int) -> tuple[list[Array], Array]:
         """The cumulative rows of each stage, and the value of each node before the first."""
         stages, place = self.setup.stages, self.place[:, None]
@@ -160,6 +185,8 @@ class Proposals:
             else:
                 landing = self._landings(cells[index], stage.scale, np.inf)
                 worth = np.exp(np.interp(landing, self.place, np.log(value + TINY)))
+                if index and self.score.loss:
+                    worth += self._spilt(phase, gap_class, landing)
             worth, behind = (worth[0] + 4 * worth[1] + worth[2]) / 6, worth[3:]
             if index == 0 and self.setup.paired:  # the score depends on the capacity drawn, not only on where it leads
                 falls = [-stage.scale * own for own in self._capacities(cells[index], phase, gap_class)]
@@ -168,7 +195,9 @@ class Proposals:
             value = (worth * cells[index].mass).sum(axis=1)
             if not rows and len(stages) != 2:
                 value += self._score_size(phase, gap_class, place + drain, place, drain)[:, 0]
-            row = cells[index].cumulative(worth, DEFENSIVE_SHARE)
+                value += self._trailing_hits(phase) if self.setup.measure == "pmf" and gap_class != FIRST_SLOT else 0
+            several = self.setup.measure == "pmf" and len(stages) > 2
+            row = cells[index].cumulative(worth, STREAMS_DEFENSIVE_SHARE if several else DEFENSIVE_SHARE)
             for other in behind:  # a common atom may seem to pass a cliff that it only reaches, and so hide a rare one
                 row += BEHIND_SHARE * (cells[index].cumulative(other) - row)
             rows.append(row)

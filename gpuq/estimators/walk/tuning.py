@@ -19,6 +19,7 @@ MOST_DENSE_UNKNOWNS = 1800  # beyond this, block elimination is faster than one 
 
 # Sampling. Each of these trades speed where the guide is right against variance where it is wrong.
 DEFENSIVE_SHARE = 0.01  # of every proposal is the true law; also in kernels/walk/chain.h
+STREAMS_DEFENSIVE_SHARE = 0.1  # in its place for a pmf of several streams, where a hit may need it for every draw
 BEHIND_SHARE = 0.2  # of a proposal for atoms is made for the worst place within the node
 PMF_SHARE = 0.25  # of the later steps' part of a pmf is what its guide counts, so the guide's answer may be this low
 IMPORTANCE_FLOOR = 0.1  # of the answer: the least importance of a path that is still alive
