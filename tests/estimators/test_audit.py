@@ -12,7 +12,13 @@ from experiments.audit.drawing import GROUPS, draw
 from experiments.audit.judging import judge
 from tests.conftest import ROOT
 
-_STRIDES = {"chances": 4, "horizons": 3, "fluid_horizons": 4, "servers": 5}  # these have tests of their own too
+_STRIDES = {
+    "assorted": 3,
+    "chances": 4,
+    "horizons": 3,
+    "fluid_horizons": 4,
+    "servers": 5,
+}  # these have tests of their own too
 
 
 @pytest.mark.parametrize("group", GROUPS)
