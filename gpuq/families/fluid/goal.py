@@ -193,11 +193,18 @@ class Goal:
         )
 
     @cached_property
+    def _periodic(self) -> list[Member]:
+        sources = [member for member in self.members if not member.group.arrival_rate]
+        return [m for m in sources if all(law.constant or law.narrow for law in m.group.tables)]
+
+    @cached_property
     def swing(self) -> float:
         """About how far the input of periodic sources rises and falls within their cycles."""
-        sources = [member for member in self.members if not member.group.arrival_rate]
-        periodic = [m for m in sources if all(law.constant or law.narrow for law in m.group.tables)]
-        return math.sqrt(sum(m.sources * (m.surplus * m.law.mean) ** 2 for m in periodic) / 2)
+        return math.sqrt(sum(m.sources * (m.surplus * m.law.mean) ** 2 for m in self._periodic) / 2)
+
+    def blur(self, horizon: float) -> float:
+        """About how much input of a periodic source a tilt's tables may misplace by this horizon."""
+        return max(abs(m.surplus) * min(m.law.mean, tuning.BLURRED_TIME * horizon) for m in self._periodic)
 
     def tiltable_need(self, target: Target) -> float:
         """A tilt toward the very most that can come is steeper than its tables resolve, so it aims a little lower."""

@@ -184,6 +184,19 @@ class _Solved:
         near_miss = Proposal(outlook, None, self.columns[None][best], -cumulant[best], bound)
         return found._replace(bound=max(found.bound, tuning.NEAR_MISS_CHANCE * bound), near_miss=near_miss)
 
+    def tempered(self, horizon: Horizon, gentle: float) -> Horizon:
+        """The tables blur the phase of a periodic source, so a steep tilt draws some paths far less often than its
+        density says. By that much, it leaves them to a `gentle` tilt."""
+        blur = self.tilts.goal.blur(horizon.outlook.target.horizon)
+        doubts = blur * np.maximum(np.append(self.tilts.thetas, 0) - gentle, 0)
+
+        def lowered(proposal: Proposal) -> Proposal:
+            return replace(proposal, log_density=proposal.log_density - doubts[proposal.columns])
+
+        return horizon._replace(
+            planted=tuple(map(lowered, horizon.planted)), tilted=horizon.tilted and lowered(horizon.tilted)
+        )
+
     def _at_horizon(self, outlook: Outlook, repeats: bool, *, both: bool) -> Horizon:
         tilted = self.tilted(outlook)
         planted = self.planted(outlook, both=both) if outlook.band in self.columns and outlook.cells else ()
@@ -355,6 +368,10 @@ class Refinement:
                         near_miss = horizons[early].near_miss
                         horizons[early] = solved.leading_up_to(early, horizons[late])._replace(near_miss=near_miss)
             self.horizons = dict(sorted(horizons.items(), key=lambda item: item[0].target.horizon))
+            if near_misses := [h.near_miss for h in self.horizons.values() if h.near_miss]:
+                gentle = np.transpose([(p.horizon, solved.tilts.thetas[p.columns[0]]) for p in near_misses])
+                for outlook, horizon in self.horizons.items():
+                    self.horizons[outlook] = solved.tempered(horizon, np.interp(outlook.target.horizon, *gentle))
             self.tilts = solved.tilts
         else:
             self.stage = None

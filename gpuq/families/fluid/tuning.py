@@ -86,6 +86,7 @@ STEEP_EDGE, EDGE_SHARE = 0.05, 0.4
 # With periodic sources, more tilts aim lower by this share of their swing. A passage is taken to have up to so much
 NEAR_MISS, NEAR_MISS_CHANCE = 0.5, 0.01  # of such a tilt's chance
 NEAR_MISS_SHARE, NEAR_MISS_POWER = 0.5, 0.25  # beside 1 for the others; spread by this power of those rough chances
+BLURRED_TIME = 0.15  # of a horizon: about a row of a tilt's tables; more: steep tilts leave more paths to near misses
 DEFENSIVE_SHARE = 0.01  # of each tilted draw is the true law: a steep tilt misjudges periodic sources
 CELL_RATIO = 1.2  # between the lengths that a tilt tells apart
 # A tilt that outweighs a law's own decay draws far into its tail. There a cell spans at most this much of ln(chance),
