@@ -46,6 +46,7 @@ class Design:
     tilted_responsibility: tuple[float, ...] = tuning.TILTED_RESPONSIBILITY
     likeliest: float = 0.0  # the chance of the likeliest target, on the high side
     sure: float = 0.0  # the same without rare luck from the short periods
+    tilted_bound: float = 0.0  # Chernoff's, summed over the horizons that have only a tilt
 
 
 def _first_stage_end(goal: Goal, peak: float) -> float:
@@ -120,6 +121,13 @@ def _mattering(goal: Goal, horizons: list[Horizon], likeliest: float) -> tuple[l
     return kept[first : last + 1], float(bounds[~matters].sum())
 
 
+def _tilted_bound(horizons: list[Horizon]) -> float:
+    """Where a duration has several needs, they are guesses and bound nothing: see unbroken.py."""
+    if any(horizon.outlook.target.series for horizon in horizons):
+        return 0.0
+    return sum(horizon.chance for horizon in horizons if horizon.tilted and not horizon.planted)
+
+
 def _first_survey(goal: Goal) -> Survey:
     """A long window suits only an answer that long periods carry, and that falls slowly with the level."""
     survey = Survey(goal)
@@ -178,7 +186,10 @@ def design_for(goal: Goal, *, crude: bool) -> Design:
     tilts_matter = max(refined.lucky_share, tilted_share) > tuning.MINOR_TILTS
     responsibility = tuning.TILTED_RESPONSIBILITY if tilts_matter else tuning.MINOR_TILTED_RESPONSIBILITY
     sure = max(outlook.sure for outlook in survey.outlooks)
-    return Design(goal, survey.grid, stages, proposals, bias, refined.tilts, prompt, responsibility, likeliest, sure)
+    bound = _tilted_bound(horizons[:affordable])
+    return Design(
+        goal, survey.grid, stages, proposals, bias, refined.tilts, prompt, responsibility, likeliest, sure, bound
+    )
 
 
 def counting_design(goal: Goal, *, crude: bool) -> Design:

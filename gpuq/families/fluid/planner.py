@@ -34,7 +34,7 @@ from gpuq.families.fluid.model import Fluid
 from gpuq.families.fluid.proposals import UNTILTED
 from gpuq.families.fluid.twin.replication import FluidPlan
 from gpuq.families.fluid.unbroken import unaimed_chance
-from gpuq.families.measures import BUSY_PERIOD, PMF
+from gpuq.families.measures import BUSY_PERIOD, PMF, TAIL
 
 
 def _busy_period_rate(goal: Goal, numerator: FluidPlan, crude: bool) -> tuple[FluidPlan, float]:
@@ -82,6 +82,21 @@ def _unaimed(design: Design, kernel: FluidPlan) -> tuple[float, float]:
         return 0.0, chance
     natural = [p.planting is None and p.columns[0] == UNTILTED and not p.corrects for p in design.proposals]
     return kernel.factor / float(kernel.proposals.drawn_shares()[natural].sum()), 0.0
+
+
+def _largest_tilted_score(design: Design, kernel: FluidPlan) -> float:
+    """A tilt's share goes as its bound, so a path that just reaches its target scores about the sum of the bounds.
+
+    Where that is far above the answer, the tilts mostly draw what does not score, and may seldom meet what does.
+    """
+    goal = design.goal
+    if goal.measure.is_loss:
+        count = abs(goal.drift) * goal.window or goal.rate_spread
+    elif goal.measure == PMF:
+        count = min(goal.window, tuning.SLOTS_AT_LEVEL)
+    else:
+        count = goal.typical_score if goal.measure == TAIL else 1.0
+    return kernel.factor * count * design.tilted_bound
 
 
 def _unmet_bursts(goal: Goal, kernel: FluidPlan) -> tuple[float, float]:
@@ -137,6 +152,8 @@ def fluid_plan(question: Question[Fluid], method: str) -> Plan:
     denominator, more_bias = _busy_period_rate(goal, kernel, crude) if goal.measure == BUSY_PERIOD else (None, 0.0)
     is_crude_loss = crude and goal.measure.is_loss
     largest_score, unmet = _unmet_bursts(design.goal, kernel) if is_crude_loss else _unaimed(design, kernel)
+    if not crude:
+        largest_score = max(largest_score, _largest_tilted_score(design, kernel))
     bias, pilot = design.bias + more_bias, first_round(kernel)
     caveat = ""
     if bias > tuning.MOST_BIAS:
