@@ -260,10 +260,13 @@ class Refinement:
         self.stage: Stage | None = None  # the first, if there are tilts: it lasts as long as they do
         self.unsure = 0.0  # a bound on the passages that need tilts and got none
         self._bands: dict[Band, Band] = {}
+        self._judged_by = 0.0  # the highest chance beside which some horizon's luck was found not to matter
         survey.pass_peak()
         self._solve_roughly()
         survey.finish(self.likeliest)
         self._solve_roughly()
+        while self.likeliest < tuning.MISJUDGED_CHANCE * self._judged_by:
+            self._solve_roughly(afresh=True)
         if not crude:
             self._solve_finely()
 
@@ -283,9 +286,12 @@ class Refinement:
             self._bands[outlook.band] = Band.tilted(self.goal, outlook.band.end)
         return Outlook(outlook.target, self._bands[outlook.band])
 
-    def _solve_roughly(self) -> None:
-        goal, new = self.goal, [outlook for outlook in self.survey.outlooks if outlook not in self.horizons]
-        self.horizons |= {outlook: untilted(outlook) for outlook in new}
+    def _solve_roughly(self, *, afresh: bool = False) -> None:
+        """With `afresh`, for the horizons that were passed over beside a chance which the tilts have since refuted."""
+        goal, known = self.goal, self.lucky if afresh else self.horizons
+        new = [outlook for outlook in self.survey.outlooks if outlook not in known]
+        self.horizons |= {outlook: untilted(outlook) for outlook in new if outlook not in self.horizons}
+        self._judged_by = max(self.likeliest, 0 if afresh else self._judged_by)
         answer = self.likeliest * goal.scoring_share
         repeats = {outlook: outlook.repeats(1e-3 * answer) for outlook in new}
         lucky = [o for o in new if o.most_lucky * o.undecided > tuning.DEEP_SHARE * answer or repeats[o]]
@@ -293,9 +299,9 @@ class Refinement:
         if not lucky or tilted_moves(goal) > tuning.MOST_TILTED_MOVES:
             return
         again = {outlook: self._with_tilted_band(outlook) for outlook in lucky}
-        self.stage = self.stage or _tilted_stage(
-            goal, list(self.horizons.values()), lucky, [*self._bands.values(), *(o.band for o in new)]
-        )
+        if afresh or not self.stage:
+            bands = [*self._bands.values(), *(o.band for o in (self.horizons if afresh else new))]
+            self.stage = _tilted_stage(goal, list(self.horizons.values()), list(self.lucky), bands)
         again = {
             old: own
             for old, own in again.items()

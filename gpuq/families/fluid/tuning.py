@@ -77,6 +77,7 @@ OVERLAP_CELLS = 32  # lengths are told apart to this share of the horizon; more:
 
 # Tilts.
 DEEP_SHARE = 1e-2  # short periods are tilted where more than this share of the answer needs rare luck from them
+MISJUDGED_CHANCE = 0.1  # that is asked again if the tilts leave under this share of the survey's answer
 LEAST_SURGE = 1.1  # long silences that slow the input by less are within the slack of the first survey's bound
 ORDINARY_LUCK = 0.5  # and then to fill every gap whose Chernoff exponent is above this
 TILT_RATIO, PLANTED_TILT_RATIO, ROUGH_TILT_RATIO = 1.06, 1.15, 1.6  # between tilts; closer: larger tables
