@@ -93,7 +93,7 @@ class Rows:
         """A block for each column, whose nodes lie between `edges` of the time to go. Paths begin at `starts`."""
         toward_now, slotted = role == BEFORE_PLANTED, growth.tilts.goal.traffic.slotted
         moves, ending = growth.moves(toward_now=toward_now), growth.ending(toward_now=toward_now)
-        fresh = growth.exponents(growth.fresh, ending, (edges[:-1] + edges[1:] - slotted) / 2, columns)
+        fresh = growth.drawn_exponents(growth.fresh, ending, (edges[:-1] + edges[1:] - slotted) / 2, columns)
         block = np.zeros((len(columns), len(edges) - 1, len(moves), 3), dtype=np.int64)
         made: dict[bytes, Array] = {}
         for context in range(growth.kinds):
@@ -101,7 +101,7 @@ class Rows:
                 made[key] = self._tilted_rows(growth, growth.fresh, first_member, columns, moves[context], fresh, role)
             block[:, :, context] = made[key]
         if role == UNPLANTED:
-            start = growth.exponents(growth.residual, ending, starts, columns)
+            start = growth.drawn_exponents(growth.residual, ending, starts, columns)
             block[:, :, -1] = self._tilted_rows(growth, growth.residual, first_member, columns, moves[-1], start, role)
         return self._append("rows", block.reshape(-1, 3)) + np.arange(len(columns)) * block[0, ..., 0].size
 

@@ -26,6 +26,7 @@ from gpuq.laws.base import table_of
 from gpuq.tables.tabulated import Tabulated
 
 _IMPOSSIBLE = -1e30  # the logarithm of 0
+_LONGEST = 0.02  # of a cell's periods are longer than what counts as its longest
 _FEW_MOVES = 24  # between states, over all unlike sources; with more, the tables must be kept small
 
 
@@ -56,6 +57,7 @@ class Cells(NamedTuple):
     low: Array
     width: Array
     length: Array  # the mean
+    longest: Array  # about
     long_below: Array  # by column and kind: smaller uniforms give periods that are planted
 
 
@@ -164,12 +166,14 @@ class Growth:
                 whole = np.floor(points) if law.lattice else points
                 length = -np.diff(whole * sf[:-1] + law.partial_integral(whole), append=0) / np.maximum(width, 1e-300)
             length = scale * np.clip(length, points, ends)
-            columns = np.array([sf[1:], width, np.ceil(length - 1e-6) if slotted and residual else length])
+            lengths = np.array([length, np.maximum(scale * law.isf(sf[1:] + _LONGEST * width), length)])
+            columns = np.array([sf[1:], width, *(np.ceil(lengths - 1e-6) if slotted and residual else lengths)])
             long_below.append(law.sf(np.minimum(self.thresholds[:, kind], 1e200)))
             parts.append(columns[:, width > 0] if width.any() else columns[:, :1])
         size = max(part.shape[1] for part in parts)
-        low, width, length = np.stack([np.pad(part, ((0, 0), (0, size - part.shape[1]))) for part in parts], axis=1)
-        return Cells(low, width, length, np.transpose(long_below))
+        padded = np.stack([np.pad(part, ((0, 0), (0, size - part.shape[1]))) for part in parts], axis=1)
+        low, width, length, longest = padded
+        return Cells(low, width, length, longest, np.transpose(long_below))
 
     def is_long(self, cells: Cells, columns: Array | slice = slice(None)) -> Array:
         """By column, kind and cell."""
@@ -185,6 +189,14 @@ class Growth:
         gain = np.where(self.is_long(cells, columns), 0, self.gain[columns])
         within = _log(cells.width / np.maximum(cells.width.sum(axis=1, keepdims=True), 1e-300))
         return within + gain * np.minimum(cells.length, to_go[:, None, None])[:, None] + later
+
+    def drawn_exponents(self, cells: Cells, ending: Array, to_go: Array, columns: Array) -> Array:
+        """The same, for drawing. Where the tilt grows steeply across a cell, as when only its longest periods last to
+        the horizon, its mean length would all but rule out paths that the tilt answers for."""
+        usual, longest = (
+            self.exponents(own, ending, to_go, columns) for own in (cells, cells._replace(length=cells.longest))
+        )
+        return np.asarray(np.maximum(usual, longest + math.log(tuning.LONGEST_IN_CELL)))
 
     def moves(self, *, toward_now: bool) -> Array:
         return self.process.moves(toward_now=toward_now)[:, : self.kinds]
