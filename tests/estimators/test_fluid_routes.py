@@ -4,16 +4,19 @@ Each may be 4.5 standard errors off: a false alarm in 150,000.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import gpuq
 from gpuq import Fluid, OnOff, SemiMarkov, laws
+from gpuq.estimators.philox import Random
 from gpuq.families.base import Question
+from gpuq.families.fluid.design import design_for
 from gpuq.families.fluid.goal import Goal
 from gpuq.families.fluid.unbroken import unaimed_chance
-from gpuq.families.measures import ACTIVITY_PERIOD, TAIL
+from gpuq.families.measures import ACTIVITY_PERIOD, BUSY_PERIOD, TAIL
 from gpuq.families.registry import make_plan
 from tests.estimators.test_accuracy import assert_agrees, sigmas
 
@@ -226,3 +229,58 @@ def test_a_regime_that_holds_half_the_onsets_but_is_never_met_is_owned_up_to():
     model = Fluid(capacity=1.2, sources=[on_off(2, 1, 1, 3), two_regimes(1e-6, 1e-6, 1, (3, 1, 3e-6, 1e-6))])
     result = gpuq.estimate(model, [3], measure="tail_at_onset", rtol=0.2, seed=1)
     assert result.status[0] == "unreliable" and "fast switching" in result.note[0]
+
+
+def test_steep_tilts_of_periodic_input_hide_no_huge_scores():
+    """Only the minor proposals are drawn. Untempered, they hold 2.6% of the answer in scores of up to 4e5 times it.
+
+    The largest of a million such scores is 57 times the answer, so a false alarm is far rarer than 1 in 50.
+    """
+    geometric = [laws.Geometric(p=p) for p in (0.5, 0.206, 1 / 300)]
+    sources = [
+        OnOff(peak_rate=3, on=3, off=5),
+        OnOff(peak_rate=3, on=geometric[0], off=geometric[1]),
+        OnOff(peak_rate=1, on=1, off=geometric[2]),
+    ]
+    kernel = make_plan(Question(Fluid(capacity=4, slotted=True, sources=sources), TAIL, 6.0), "auto").kernel
+    minor = (kernel.proposals.share < 1e-3) & (kernel.proposals.horizon > 9)
+    evenly = replace(kernel.proposals, cumulative=np.append(0, np.cumsum(minor)) / minor.sum())
+    scores = replace(kernel, proposals=evenly).outcomes(Random(1, 0, 20_000), lambda: None)[:, 0]
+    assert scores.max() < 1000 * 1.27e-4
+
+
+def test_a_tilt_draws_the_periods_that_just_last_to_its_horizon():
+    """Their cell's mean length may fall short of it. Judged by that, they were all but never drawn."""
+    on = laws.Mixture(weights=[0.99, 0.01], laws=[exponential(2), exponential(68)])
+    model = Fluid(capacity=2, sources=[OnOff(peak_rate=2, on=on, off=exponential(8)), on_off(1, 1, 2.5, 115)])
+    design = design_for(Goal.of(Question(model, TAIL, 45.0)), crude=False)
+    growth = design.tilts.growths[0]
+    cells, ending, kind = growth.residual, growth.ending(toward_now=False), np.argmax(growth.process.group.rates)
+    for proposal in (own for own in design.proposals if own.importance > 0.02):
+        drawn = growth.drawn_exponents(cells, ending, np.array([proposal.horizon]), proposal.columns)[0, 0, kind]
+        lasting = (cells.longest[kind] >= proposal.horizon) & (cells.width[kind] > 0)
+        assert np.ptp(drawn[lasting] - np.log(cells.width[kind, lasting])) < 2
+
+
+def test_a_horizon_that_is_out_of_reach_gets_no_replications():
+    """Rare long silences make the first survey's chance a million times too high. The climb takes at least 47."""
+    on, off = (
+        laws.Mixture(weights=[1 - rare, rare], laws=[laws.Geometric(p=1 / mean) for mean in means])
+        for rare, means in ((0.008, (1.8, 68)), (8.5e-5, (115, 1.4e5)))
+    )
+    brief = laws.Discrete(values=[2, 3, 5], probabilities=[0.7, 0.15, 0.15])
+    sources = [OnOff(peak_rate=2, on=on, off=laws.Geometric(p=0.13)), OnOff(peak_rate=1, on=brief, off=off)]
+    model = Fluid(capacity=2, slotted=True, sources=sources)
+    proposals = make_plan(Question(model, TAIL, 47.0), "auto").kernel.proposals
+    assert proposals.share[proposals.horizon < 47].sum() < 0.01
+
+
+def test_a_score_as_large_as_a_loose_bound_is_allowed_for():
+    """A rare regime gives nearly all of 3.1e-8, by the audit's solver, and a short run finds little of it.
+
+    The interval's top is thousands of times that whatever the sample, so there is no false alarm.
+    ."""
+    model = Fluid(capacity=0.377, sources=[two_regimes(3e-8, 0.00926, 3.72, (8.8, 1.6, 0.0208, 1.32))])
+    plan = make_plan(Question(model, BUSY_PERIOD, 721.0), "auto")
+    result = gpuq.estimate(model, [721], measure="busy_period", replications=plan.pilot, seed=1)
+    assert result.ci_high[0] > 3.1e-8
