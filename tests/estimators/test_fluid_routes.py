@@ -278,7 +278,7 @@ def test_a_horizon_that_is_out_of_reach_gets_no_replications():
 def test_a_score_as_large_as_a_loose_bound_is_allowed_for():
     """A rare regime gives nearly all of 3.1e-8, by the audit's solver, and a short run finds little of it.
 
-    The interval's top is thousands of times that whatever the sample, so there is no false alarm.
+    The interval's top is far above that whatever the sample, so there is no false alarm.
     ."""
     model = Fluid(capacity=0.377, sources=[two_regimes(3e-8, 0.00926, 3.72, (8.8, 1.6, 0.0208, 1.32))])
     plan = make_plan(Question(model, BUSY_PERIOD, 721.0), "auto")

@@ -85,7 +85,7 @@ def _unaimed(design: Design, kernel: FluidPlan) -> tuple[float, float]:
 
 
 def _largest_tilted_score(design: Design, kernel: FluidPlan) -> float:
-    """A tilt's share goes as its bound, so a path that just reaches its target scores about the sum of the bounds.
+    """A tilt's share goes as its bound, so a path that just reaches its target may score the sum of the bounds.
 
     Where that is far above the answer, the tilts mostly draw what does not score, and may seldom meet what does.
     """
@@ -96,7 +96,7 @@ def _largest_tilted_score(design: Design, kernel: FluidPlan) -> float:
         count = min(goal.window, tuning.SLOTS_AT_LEVEL)
     else:
         count = goal.typical_score if goal.measure == TAIL else 1.0
-    return kernel.factor * count * design.tilted_bound
+    return kernel.factor * count * design.tilted_bound * tuning.ALLOWED_BOUND
 
 
 def _unmet_bursts(goal: Goal, kernel: FluidPlan) -> tuple[float, float]:

@@ -93,6 +93,7 @@ CELL_RATIO = 1.2  # between the lengths that a tilt tells apart
 # A tilt that outweighs a law's own decay draws far into its tail. There a cell spans at most this much of ln(chance),
 STEEP_CELL_DECAY, STEEP_CELL_DEPTH = 0.5, 32.0  # down to this depth; a wider cell gives uneven weights
 LONGEST_IN_CELL = 0.25  # a cell is drawn at least this often, beside what its longest periods are due; more: wasteful
+ALLOWED_BOUND = 0.25  # of the sum of the tilts' bounds, as one score; all of it slows many sources by a fifth
 SLOTS_AT_LEVEL = 4.0  # that a tilted path is taken to score for a pmf; more: a larger score is allowed for
 TIGHT_CHERNOFF = 8.0  # no periods are planted where that would lower the bound by less than this factor
 # A tilted stage is coarsened before its tilts are known: for this share of the error, at this many times the survey's.
