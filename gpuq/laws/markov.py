@@ -11,6 +11,7 @@ from gpuq.laws.base import Law, finite_mean, table_of
 from gpuq.spec import SUM_TOLERANCE, Amounts, plain_list
 
 MAX_STATES = 256
+_ROUNDING = 1e-13  # of a tail that is summed from a mass function
 
 
 def _check_matrix(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
@@ -77,7 +78,7 @@ def check_period(law: Law, key: str) -> None:
 
 
 def check_whole_period(law: Law, key: str) -> None:
-    if not table_of(law).lattice or table_of(law).sf(0.0) < 1:
+    if not table_of(law).lattice or table_of(law).sf(0.0) < 1 - _ROUNDING:
         raise InputError("must give whole numbers of slots, at least 1", key)
 
 

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from gpuq import InputError, laws
+from gpuq import InputError, Lindley, Modulated, estimate, laws
 from gpuq.laws.base import table_of
 from gpuq.laws.building import as_law
 
@@ -217,3 +217,12 @@ def test_a_law_that_underflows_is_refused_without_warnings():
     for shape in (0.025, 0.01):
         with pytest.raises(InputError, match="use a larger shape"):
             table_of(laws.Gamma(shape=shape, mean=1))
+
+
+def test_a_shifted_scipy_law_is_a_holding_time_though_its_masses_sum_to_just_under_1():
+    """The buffer is in use in just the busy half of the slots. A false alarm is rarer than 1e-6."""
+    arrivals = Modulated(transitions=[[0, 1], [1, 0]], states=[0, 101], holding=stats.nbinom(2, 0.1, loc=2))
+    result = estimate(Lindley(arrivals=arrivals, capacity=100, buffer=5), [0], rtol=0.02, seed=1, method="crude")
+    assert result.estimate[0] == pytest.approx(0.5, rel=0.05)
+    with pytest.raises(InputError, match="at least 1"):
+        arrivals._replace(holding=stats.nbinom(2, 0.1))
