@@ -138,12 +138,16 @@ def test_a_steep_tilt_beside_periodic_sources_gives_even_weights():
     assert result.replications * (result.stderr / result.estimate) ** 2 < 35
 
 
-def test_a_passage_at_a_peak_of_periodic_input_between_two_horizons():
-    """One cycle can just reach the level, and two pass it in slot 11. The value is from the audit's slotted solver."""
+@pytest.mark.parametrize(
+    ("off", "level", "truth"),
+    [(5, 6, 1.2702e-4), (laws.Discrete(values=[5, 6], probabilities=[0.9, 0.1]), 7, 1.3637e-6)],
+)
+def test_a_passage_at_a_peak_of_periodic_input_between_two_horizons(off, level, truth):
+    """Cycles pass the level only in certain slots, such as 11 or 19. The values are from the audit's slotted solver."""
     random = OnOff(peak_rate=3, on=laws.Geometric(p=0.5), off=laws.Geometric(p=0.206))
     rare = OnOff(peak_rate=1, on=1, off=laws.Geometric(p=1 / 300))
-    model = Fluid(capacity=4, slotted=True, sources=[OnOff(peak_rate=3, on=3, off=5), random, rare])
-    assert_agrees(gpuq.estimate(model, [6], rtol=0.05, seed=1), [1.2702e-4])
+    model = Fluid(capacity=4, slotted=True, sources=[OnOff(peak_rate=3, on=3, off=off), random, rare])
+    assert_agrees(gpuq.estimate(model, [level], rtol=0.05, seed=1), [truth])
 
 
 def test_activity_periods_of_two_periodic_sources():

@@ -12,7 +12,7 @@ from gpuq.families.base import Question
 from gpuq.families.fluid import tuning
 from gpuq.families.fluid.members import Member, by_group, members_of, short_periods
 from gpuq.families.fluid.model import Fluid
-from gpuq.families.fluid.traffic import Traffic
+from gpuq.families.fluid.traffic import Group, Traffic
 from gpuq.families.fluid.twin.long_periods import MEAN_COUNT
 from gpuq.families.measures import ACTIVITY_PERIOD, BUSY_PERIOD, TAIL, TAIL_AT_ONSET, Measure
 
@@ -194,8 +194,14 @@ class Goal:
 
     @cached_property
     def _periodic(self) -> list[Member]:
-        sources = [member for member in self.members if not member.group.arrival_rate]
-        return [m for m in sources if all(law.constant or law.narrow for law in m.group.tables)]
+        """The usual states of the sources whose cycle varies little, whatever it does once in a while."""
+
+        def is_regular(group: Group) -> bool:
+            low, median, high = group.visits @ [law.isf(np.array([0.84, 0.5, 0.16])) for law in group.tables]
+            return bool(high - low < tuning.REGULAR_SPREAD * median)
+
+        usual = [m for m in self.members if m.group.visits[m.state] > tuning.USUAL_STATE * m.group.visits.max()]
+        return [m for m in usual if not m.group.arrival_rate and is_regular(m.group)]
 
     @cached_property
     def swing(self) -> float:
