@@ -140,7 +140,11 @@ def test_a_steep_tilt_beside_periodic_sources_gives_even_weights():
 
 @pytest.mark.parametrize(
     ("off", "level", "truth"),
-    [(5, 6, 1.2702e-4), (laws.Discrete(values=[5, 6], probabilities=[0.9, 0.1]), 7, 1.3637e-6)],
+    [
+        (5, 6, 1.2702e-4),
+        (laws.Discrete(values=[5, 6], probabilities=[0.9, 0.1]), 7, 1.3637e-6),
+        (laws.Discrete(values=[5, 16], probabilities=[0.8, 0.2]), 6, 9.395e-5),
+    ],
 )
 def test_a_passage_at_a_peak_of_periodic_input_between_two_horizons(off, level, truth):
     """Cycles pass the level only in certain slots, such as 11 or 19. The values are from the audit's slotted solver."""

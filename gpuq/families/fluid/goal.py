@@ -19,6 +19,8 @@ from gpuq.families.measures import ACTIVITY_PERIOD, BUSY_PERIOD, TAIL, TAIL_AT_O
 _LEAST_NEED = 0.9  # of a duration's
 _POWER_STEEPNESS = 2.5  # -d ln(answer) / d ln(level), taken for any tail that long periods carry
 
+SINGLE_SLOT_ROWS = 8.0  # the first rows of a tilt's tables, which are one slot each
+
 
 class Target(NamedTuple):
     """The input beyond the mean that a proposal aims at by its horizon."""
@@ -194,14 +196,21 @@ class Goal:
 
     @cached_property
     def _periodic(self) -> list[Member]:
-        """The usual states of the sources whose cycle varies little, whatever it does once in a while."""
+        """The usual states of the sources whose cycle varies little, or that often keep a state for one length."""
 
         def is_regular(group: Group) -> bool:
             low, median, high = group.visits @ [law.isf(np.array([0.84, 0.5, 0.16])) for law in group.tables]
             return bool(high - low < tuning.REGULAR_SPREAD * median)
 
-        usual = [m for m in self.members if m.group.visits[m.state] > tuning.USUAL_STATE * m.group.visits.max()]
-        return [m for m in usual if not m.group.arrival_rate and is_regular(m.group)]
+        def has_usual_length(member: Member) -> bool:
+            chances = np.linspace(0.01, 0.99 - tuning.USUAL_LENGTH_SHARE, 35)
+            high, low = member.law.isf(chances), member.law.isf(chances + tuning.USUAL_LENGTH_SHARE)
+            return bool(((high <= tuning.USUAL_LENGTH_RATIO * low) & (low > self.traffic.slotted)).any())
+
+        sources = [member for member in self.members if not member.group.arrival_rate]
+        usual = [m for m in sources if m.group.visits[m.state] > tuning.USUAL_STATE * m.group.visits.max()]
+        periodic = {m.group_index for m in usual if is_regular(m.group) or has_usual_length(m)}
+        return [member for member in usual if member.group_index in periodic]
 
     @cached_property
     def swing(self) -> float:
@@ -210,6 +219,8 @@ class Goal:
 
     def blur(self, horizon: float) -> float:
         """About how much input of a periodic source a tilt's tables may misplace by this horizon."""
+        if self.traffic.slotted and horizon <= SINGLE_SLOT_ROWS:
+            return 0.0
         return max(abs(m.surplus) * min(m.law.mean, tuning.BLURRED_TIME * horizon) for m in self._periodic)
 
     def tiltable_need(self, target: Target) -> float:

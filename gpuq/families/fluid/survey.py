@@ -9,7 +9,7 @@ import numpy as np
 from gpuq.arrays import Array
 from gpuq.estimators.plan import planning_tick
 from gpuq.families.fluid import tuning
-from gpuq.families.fluid.goal import Goal
+from gpuq.families.fluid.goal import SINGLE_SLOT_ROWS, Goal
 from gpuq.families.fluid.outlook import NEVER, Band, Outlook
 from gpuq.families.fluid.twin.sources import NODE_SHIFT
 
@@ -22,7 +22,7 @@ class TimeGrid:
     def __init__(self, goal: Goal) -> None:
         self.slotted, self.deadline = goal.traffic.slotted, goal.deadline
         shortest = min(goal.first_horizon, 16 * goal.traffic.period) if goal.measure.is_duration else goal.first_horizon
-        self.offset = max(2.0 ** math.floor(math.log2(shortest / 2)), 8.0 * self.slotted)
+        self.offset = max(2.0 ** math.floor(math.log2(shortest / 2)), SINGLE_SLOT_ROWS * self.slotted)
         self._first = int(np.float64(self.offset).view(np.int64)) >> NODE_SHIFT
 
     def edges(self, end: float) -> Array:

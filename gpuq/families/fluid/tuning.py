@@ -86,6 +86,7 @@ STEEPEST_CLIMB = 0.85  # a tilt aims at no more than this share of the fastest c
 STEEP_EDGE, EDGE_SHARE = 0.05, 0.4
 # A source counts as periodic if the middle two thirds of its periods span under this many medians: exponential ones
 REGULAR_SPREAD, USUAL_STATE = 1.2, 0.05  # span 2.4. States with under this share of its commonest's visits do not count
+USUAL_LENGTH_SHARE, USUAL_LENGTH_RATIO = 0.3, 1.1  # and so does one with this share of a state's periods this close
 # With periodic sources, more tilts aim lower by this share of their swing. A passage is taken to have up to so much
 NEAR_MISS, NEAR_MISS_CHANCE = 0.5, 0.01  # of such a tilt's chance
 NEAR_MISS_SHARE, NEAR_MISS_POWER = 0.5, 0.25  # beside 1 for the others; spread by this power of those rough chances
