@@ -11,7 +11,7 @@ demo: .venv/installed
 test: .venv/installed-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-# The kernels under sanitizers, and for every GPU architecture.
+# The kernels under sanitizers, for every GPU architecture, and on the CUDA test double.
 test-builds: .venv/installed-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m builds tests/backends
 

@@ -30,7 +30,7 @@ def check(machine, name, **environment):
 
 
 @pytest.mark.parametrize("machine", ["double", "real"])
-@pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.builds] * (n == "every_path")) for n in CHECKS])
 def test_cuda_back_end(machine, name):
     if machine == "real" and not has_gpu():
         pytest.skip("no GPU")
