@@ -78,7 +78,7 @@ def _unaimed(design: Design, kernel: FluidPlan) -> tuple[float, float]:
     """For a route that no proposal aims at: the score of a replication that meets it under the true law, or else an
     allowance for all of it."""
     chance = unaimed_chance(design.goal)
-    if chance < max(1 / tuning.UNAIMED_PATIENCE, tuning.NEGLIGIBLE_LUCK * design.sure):
+    if chance < 1 / tuning.UNAIMED_PATIENCE:
         return 0.0, chance
     natural = [p.planting is None and p.columns[0] == UNTILTED and not p.corrects for p in design.proposals]
     return kernel.factor / float(kernel.proposals.drawn_shares()[natural].sum()), 0.0
